@@ -62,14 +62,19 @@ class Batches:
 
         return cls(call, executable.out_info, data, size * count, workers)
 
+    def batch_from(self, first: int) -> list[np.ndarray]:
+        """The outputs of one batch. The last is filled up with the last key."""
+        total = len(self.key_data)
+        rows = np.minimum(np.arange(first, first + self.size), total - 1)
+        return [leaf[: total - first] for leaf in devices.own_copy(self.call(self.key_data[rows]))]
+
     def compute(self, pause: Pause) -> list[np.ndarray]:
-        """The outputs for all keys. The last batch is filled up with the last key."""
+        """The outputs for all keys."""
         total, x64, device = len(self.key_data), jax.enable_x64.value, jax.default_device.value
 
         def batch_from(first: int) -> list[np.ndarray]:
             with jax.enable_x64(x64), jax.default_device(device):  # a thread does not inherit the caller's context
-                rows = np.minimum(np.arange(first, first + self.size), total - 1)
-                return [leaf[: total - first] for leaf in devices.own_copy(self.call(self.key_data[rows]))]
+                return self.batch_from(first)
 
         outputs, done = [np.empty((total, *kind.shape[1:]), kind.dtype) for kind in self.kinds], 0
         if (checkpoint := pause.checkpoint) is not None and checkpoint.saved:

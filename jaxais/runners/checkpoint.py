@@ -4,6 +4,7 @@ A run is known by digests of its arguments and its trace. A trace cannot see int
 jaxais or JAX does. In both cases it is known by its *probe* instead: the outcome of its first piece of work.
 """
 
+import shutil
 import time
 from pathlib import Path
 from typing import Any
@@ -73,8 +74,8 @@ class Checkpoint:
         self.needs_probe = False
         if self._header["probe"] is None:  # a new file, or one that was adopted
             self._header["probe"] = identity.probe(first)
-        elif not identity.matches(first, self._header["probe"]):
-            self._refuse(
+        elif not self.is_probe(first):
+            self.refuse(
                 "the outcome of the first piece of work, so the start, the sampler or the target"
                 if self._other_software
                 else "log_density, whose Python code now returns other values at the same points"
@@ -87,10 +88,19 @@ class Checkpoint:
                 RuntimeWarning,
             )
 
+    def is_probe(self, first: PyTree) -> bool:
+        """Whether the file's first piece of work had this outcome."""
+        return identity.matches(first, self._header["probe"])
+
+    def keep_a_copy(self) -> Path:
+        """Of the file as it is, beside it."""
+        copy = self._path.with_name(f"{self._path.name}.version_{self.version}")
+        return shutil.copy2(self._path, copy)  # type: ignore[return-value]
+
     def adopt(self, is_same_target: bool, consequence: str) -> None:
         """In place of `confirm`, for a file whose first piece of work can no longer be repeated."""
         if not is_same_target:
-            self._refuse("log_density, which now returns other values at the stored points")
+            self.refuse("log_density, which now returns other values at the stored points")
         checks.warn(
             f"The checkpoint {self._path} was written by {self._other_software}, and this is {identity.software()}. "
             + consequence,
@@ -120,7 +130,7 @@ class Checkpoint:
                 for x, new in zip(stored, is_new, strict=True)
             ]
         if [(x.shape, x.dtype.itemsize) for x in arrays] != [(x.shape, x.dtype.itemsize) for x in stored]:
-            self._refuse("the shapes of the state")
+            self.refuse("the shapes of the state")
         leaves = [
             jax.random.wrap_key_data(jnp.asarray(x), dtype=kind.dtype) if identity.is_key(kind) else x.view(kind.dtype)
             for x, kind in zip(arrays, kinds, strict=True)
@@ -149,7 +159,7 @@ class Checkpoint:
     def _compare(self, old: dict[str, Any]) -> None:
         new = self._header
         if old["caller"] != new["caller"]:
-            self._refuse(f"the function, which was {old['caller']} and is now {new['caller']}")
+            self.refuse(f"the function, which was {old['caller']} and is now {new['caller']}")
         if (old["arguments"], old["program"]) == (new["arguments"], new["program"]):
             return
         self._other_software = old["software"] if old["software"] != new["software"] else None
@@ -161,9 +171,10 @@ class Checkpoint:
                     name if isinstance(was, str) or isinstance(now, str) else f"{name} (was {was}, now {now})"
                 )
         if changes or not self._other_software:
-            self._refuse(", ".join(changes) or self._rest)
+            self.refuse(", ".join(changes) or self._rest)
 
-    def _refuse(self, difference: str) -> None:
+    def refuse(self, difference: str) -> None:
+        """Raise the error of a file that belongs to another run."""
         writer = f"; it was written by {self._other_software}" if self._other_software else ""
         raise ValueError(
             f"checkpoint {self._path} belongs to another run. What differs: {difference}{writer}. It was left as it "

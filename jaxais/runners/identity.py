@@ -17,6 +17,7 @@ from jaxais.estimates.sums import Sum
 
 _PROBE_TOLERANCE = 1e-5  # another processor or compiler rounds differently
 _PIECE = 1 << 20  # numbers
+_NEW_RECORDS = frozenset(map(jax.tree_util.GetAttrKey, ("stats", "_milestones")))
 _LABELS = "name", "debug_info"  # parameters that do not change what an operation computes
 
 
@@ -49,8 +50,8 @@ def _is_sum(node: Any) -> bool:
 
 
 def added_later(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> list[bool]:
-    """For each leaf, whether it is among the statistics of chains, which version 1 did not keep."""
-    return [jax.tree_util.GetAttrKey("stats") in path for path, _ in jax.tree.leaves_with_path(tree, is_leaf)]
+    """For each leaf of a loop's state, whether it is among the records of past steps that version 1 did not keep."""
+    return [not _NEW_RECORDS.isdisjoint(path) for path, _ in jax.tree.leaves_with_path(tree, is_leaf)]
 
 
 def _probe_of(array: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from jaxais.core.archive import PathLike
 from jaxais.core.module import Module, PyTree
 from jaxais.core.program import Program
 from jaxais.core.staging import is_alone
-from jaxais.runners import batches, identity
+from jaxais.runners import batches, identity, version_1
 from jaxais.runners.checkpoint import Checkpoint, checked_path
 from jaxais.runners.pausing import Pause
 from jaxais.runners.progress import ProgressBar
@@ -111,21 +111,19 @@ def study(
         arguments = {"key": identity.of_arrays(checks.random_key(key)), "repeats": len(keys)}
         trace = identity.Trace(program, keys[0])
         file = Checkpoint(path, "study", arguments, trace, "estimate, in its sampler, its target or its data")
-        if file.version == 1 and any(s.params.get("name") == "sample_in_a_trace" for s in program.operations.steps()):
-            file.adopt(
-                True,
-                "Its finished repetitions are kept. sample now draws other random numbers, so the rest will differ "
-                "from those of an unbroken study, and a change to estimate goes unseen.",
-            )
-            file.needs_probe = False
     with ProgressBar(len(keys), "repetitions", enabled=progress) as bar:
-        leaves = batches.Batches.of(program, keys, size, budget, mesh).compute(Pause(bar, file))
-    _warn_of_nan(leaves, len(keys))
+        work = batches.Batches.of(program, keys, size, budget, mesh)
+        if file is not None and file.version == 1 and file.needs_probe:
+            version_1.migrate(file, structure, lambda number: [leaf[0] for leaf in work.batch_from(number % repeats)])
+        leaves = work.compute(Pause(bar, file))
+    _warn_of_nan(leaves, len(keys), int(file.saved[0][0]) if file and file.version == 1 and file.saved else 0)
     return Study(structure.unflatten(jax.device_put(leaves)))
 
 
-def _warn_of_nan(leaves: list[np.ndarray], repeats: int) -> None:
-    if bad := np.flatnonzero(np.any([np.isnan(leaf).reshape(repeats, -1).any(axis=1) for leaf in leaves], 0)).tolist():
+def _warn_of_nan(leaves: list[np.ndarray], repeats: int, migrated: int) -> None:
+    """The first `migrated` repetitions have NaN for whatever their version did not record."""
+    has_nan = np.any([np.isnan(leaf).reshape(repeats, -1).any(axis=1) for leaf in leaves], 0)
+    if bad := np.flatnonzero(has_nan & (np.arange(repeats) >= migrated)).tolist():
         checks.warn(
             f"{len(bad)} of {repeats} repetitions returned NaN. To see why, call the function outside study, on "
             f"jax.random.split(key, {repeats})[{bad[0]}].",
