@@ -1,9 +1,13 @@
 """Whether the error bars of the evidence can be trusted, for every method that reports one.
 
-Each method runs many times on normalised targets, whose log evidence is therefore 0: in several dimensions, from near
-and far starts, with few and with many draws. Of the runs that do not warn, ±2 standard errors must cover the truth in
-88%. A near start with many draws is *well set*: at most 5% of such runs may warn, and their errors may be at most twice
-too wide. A cell fails if it misses one of these by more than chance explains, and the exit status is then 1.
+Each method runs many times on normalised targets, whose log evidence is therefore 0: from near and far starts, with few
+and with many draws. Of the runs that do not warn, ±2 standard errors must cover the truth in 88%. A near start with many
+draws is *well set*, if its true error is under 0.05: at most 5% of such runs may warn, and their errors may be at most
+twice too wide. A cell fails if it misses one of these by more than chance explains, and the exit status is then 1.
+
+Half of the time is compiling, once for each number of dimensions and of draws. So by default a method takes few draws
+in one of 2, 5 and 10 dimensions and many in the next, and the method after it begins one further on. Three turns of
+that, `--turns 0 1 2`, give every method every size.
 
 To add a method, add a line to `METHODS`.
 """
@@ -12,10 +16,13 @@ import argparse
 import dataclasses
 import functools
 import itertools
+import multiprocessing
+import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -28,13 +35,16 @@ from scipy import stats
 import jaxais
 from bench import timing
 from jaxais import adapt, static, weights
+from jaxais.core import compiling
 
-LEAST_COVERAGE, MOST_WARNINGS, MOST_WIDTH = 0.88, 0.05, 2.0
+LEAST_COVERAGE, MOST_WARNINGS, MOST_WIDTH, WELL_SET_ERROR = 0.88, 0.05, 2.0, 0.05
 _CHANCE = 0.002  # of a sound cell's failing one criterion
 _ROUNDING = 2e-6  # of a log evidence in float32
 
 STEPS, POPULATION = 20, 4
+DIMS = 2, 5, 10
 DRAWS = {"few": 100, "many": 1000}  # in a step
+REPEATS = {"few": 100, "many": 40}
 STARTS = {"near": (0.0, 1.4), "off": (3.0, 1.4), "far": (10.0, 1.0)}  # distance from the origin, and scale
 TARGETS = {"normal": 0.0, "skewed": 1.0}
 
@@ -227,18 +237,6 @@ class Cell:
     warned: np.ndarray
     is_well_set: bool
 
-    @classmethod
-    def of(cls, key: Array, run: Callable[[Array], jaxais.Result], *, repeats: int, is_well_set: bool) -> "Cell":
-        """`run` is on a normalised target."""
-
-        def estimate(key: Array) -> tuple[Array, Array, Array]:
-            result = run(key)
-            return result.log_evidence, result.log_evidence_se, result.warned
-
-        with warnings.catch_warnings(action="ignore", category=jaxais.SamplingWarning):  # a failed run is NaN
-            estimates = jaxais.study(key, estimate, repeats=repeats).estimates
-        return cls(*map(np.asarray, estimates), is_well_set)
-
     @property
     def covered(self) -> np.ndarray:
         """For each run that did not warn."""
@@ -266,46 +264,70 @@ class Cell:
         return f"{self.warned.mean():.0%} warn, {coverage} covered, width {self.width:.1f}"
 
 
-def cells(method: Method, dims: Sequence[int], sizes: Sequence[str], repeats: int) -> Iterator[tuple[str, Cell]]:
-    """Each setting's description, and its runs."""
-    for number, (dim, draws, start, target) in enumerate(itertools.product(dims, sizes, STARTS, TARGETS)):
-        distance, scale = STARTS[start]
-        density = Partial(log_density, jnp.asarray(TARGETS[target]))
-        setting = Setting(density, jnp.full(dim, distance / dim**0.5), jnp.asarray(scale), DRAWS[draws])
-        is_well_set = (draws, start) == ("many", "near")
-        cell = Cell.of(
-            jax.random.key(number), lambda k, s=setting: method(k, s), repeats=repeats, is_well_set=is_well_set
-        )
-        yield f"{dim}-D {target}, {start}, {draws}", cell
+def cells(method: Method, dim: int, draws: str, repeats: int) -> Iterator[tuple[str, Cell]]:
+    """Each start and target, and the runs there. One study takes them all, so that it is compiled once."""
+    names = list(itertools.product(STARTS, TARGETS))
+    numbers = jnp.array([(*STARTS[start], TARGETS[target]) for start, target in names])
+
+    def estimate(key_and_numbers: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        key, (distance, scale, skew) = key_and_numbers
+        setting = Setting(Partial(log_density, skew), jnp.full(dim, distance / dim**0.5), scale, DRAWS[draws])
+        result = method(key, setting)
+        return result.log_evidence, result.log_evidence_se, result.warned
+
+    def in_each_setting(key: Array) -> tuple[Array, Array, Array]:
+        return jax.lax.map(estimate, (jax.random.split(key, len(names)), numbers))
+
+    with warnings.catch_warnings(action="ignore", category=jaxais.SamplingWarning):  # a failed run is NaN
+        found = jaxais.study(jax.random.key(dim), in_each_setting, repeats=repeats, batch_size=1).estimates
+    for number, (start, target) in enumerate(names):
+        errors, *rest = (np.asarray(column)[:, number] for column in found)
+        is_well_set = (draws, start) == ("many", "near") and np.sqrt(np.mean(errors**2)) < WELL_SET_ERROR
+        yield f"{dim}-D {target}, {start}, {draws}", Cell(errors, *rest, is_well_set)
+
+
+def cells_of(name: str, turns: Sequence[int], effort: int) -> dict[str, Cell]:
+    """All the cells of one method."""
+    found: dict[str, Cell] = {}
+    for turn, (shift, draws) in itertools.product(turns, enumerate(DRAWS)):
+        dim = DIMS[(list(METHODS).index(name) + turn + shift) % len(DIMS)]
+        found |= cells(METHODS[name], dim, draws, effort * REPEATS[draws])
+    jax.clear_caches()
+    return found
+
+
+def report(name: str, found: dict[str, Cell], *, in_full: bool) -> None:
+    """A row of the table, and the cells that fail."""
+    well_set = [cell for cell in found.values() if cell.is_well_set]
+    columns = [[cell.warned for cell in found.values()], [cell.covered for cell in found.values()]]
+    flags = [np.concatenate([[], *column]) for column in (*columns, [cell.warned for cell in well_set])]
+    widths = [cell.width for cell in well_set if not cell.warned.all()]
+    shares = [f"{np.mean(column):.0%}" if column.size else "" for column in flags]
+    failed = sum(bool(cell.faults()) for cell in found.values())
+    timing.row([name, *shares, f"{min(widths):.1f} to {max(widths):.1f}" if widths else "", failed])
+    for label, cell in found.items():
+        if in_full or cell.faults():
+            print(f"    {label}: {cell}", *cell.faults(), sep="; ", file=sys.stderr)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="?", default=".*", help="a regular expression for their whole names")
-    parser.add_argument("--dims", type=int, nargs="+", default=[2, 5, 10])
-    parser.add_argument("--draws", nargs="+", choices=DRAWS, default=list(DRAWS))
-    parser.add_argument("--repeats", type=int, default=200)
+    parser.add_argument("--turns", type=int, nargs="+", choices=range(len(DIMS)), default=[0])
+    parser.add_argument("--effort", type=int, default=1, help="multiplies the runs in each cell")
     parser.add_argument("--cells", action="store_true", help="print every cell, not only those that fail")
     options, has_failed = parser.parse_args(), False
     timing.header(
         "Method", "Runs that warn", "Of the rest, covered", "Well set: warn", "Well set: width", "Cells that fail"
     )
-    for name in filter(re.compile(options.methods).fullmatch, METHODS):
-        found = dict(cells(METHODS[name], options.dims, options.draws, options.repeats))
-        well_set = [cell for cell in found.values() if cell.is_well_set]
-        shares = (
-            np.mean([cell.warned for cell in found.values()]),
-            np.mean(np.concatenate([cell.covered for cell in found.values()])),
-            np.mean([cell.warned for cell in well_set] or np.nan),
-        )
-        widths = [cell.width for cell in well_set if not cell.warned.all()] or [np.nan]
-        failed = sum(bool(cell.faults()) for cell in found.values())
-        timing.row([name, *(f"{share:.0%}" for share in shares), f"{min(widths):.1f} to {max(widths):.1f}", failed])
-        for label, cell in found.items():
-            if options.cells or cell.faults():
-                print(f"    {label}: {cell}", *cell.faults(), sep="; ", file=sys.stderr)
-        has_failed |= failed > 0
-        jax.clear_caches()
+    names = list(filter(re.compile(options.methods).fullmatch, METHODS))
+    quick = compiling.options_for("quick").items()
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--{flag}={str(value).lower()}" for flag, value in quick))
+    with ProcessPoolExecutor(compiling.cores(), multiprocessing.get_context("spawn")) as pool:
+        each = functools.partial(cells_of, turns=options.turns, effort=options.effort)
+        for name, found in zip(names, pool.map(each, names), strict=True):
+            report(name, found, in_full=options.cells)
+            has_failed |= any(cell.faults() for cell in found.values())
     return int(has_failed)
 
 

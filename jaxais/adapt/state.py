@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxais.core.module import Module, static
 from jaxais.core.tally import Tally
+from jaxais.estimates.milestones import Milestones
 from jaxais.estimates.sums import RunningSums
 from jaxais.weights.denominators import log_ratio
 from jaxais.weights.history import History
@@ -31,6 +32,7 @@ class State(Module):
     num_starved: Array
     _history: History | None
     _closed: RunningSums | None  # the sums of the finished windows, if the denominator has a history
+    _milestones: Milestones | None  # of the final weights, unless one denominator spans the whole run
     _round_size: int = static()
 
 

@@ -152,9 +152,10 @@ class Fit(Result):
     def _finish(self, layout: Layout) -> "Fit":
         """With the user's positions; and outside a trace, checked and without the chunks that were never drawn."""
         self = self.replace(_layout=layout)
-        if not checks.is_concrete(self):
-            return self
         chunks, size = self._rounds
+        if not checks.is_concrete(self):  # all chunks stay, so the sums count them as the weights do
+            factor = chunks / self._cloud.used.astype(self._sums.top.dtype)
+            return self if chunks == 1 else self.replace(_sums=self._sums.padded(factor))
         if (used := int(self._cloud.used)) < chunks:
             log_weights, points = (x[: used * SCRAMBLINGS * size] for x in (self.log_weights, self._points))  # type: ignore[index]
             cloud = jax.tree.map(lambda leaf: leaf[:used] if leaf.ndim else leaf, self._cloud)

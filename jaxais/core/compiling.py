@@ -135,7 +135,7 @@ def _executable(compiler: Compiler, structure: Any, kinds: tuple[Any, ...], cont
     flat.__name__ = compiler.function.__name__
     jitted = jax.jit(factorisations.guarded(flat), donate_argnums=(0,) * compiler.donates)
     lowered = jitted.lower(*map(jax.tree.leaves, structure.unflatten(kinds)))
-    compiled = _threads().submit(lowered.compile, _options(compiler.effort, compiler.is_rough))
+    compiled = _threads().submit(lowered.compile, options_for(compiler.effort, compiler.is_rough))
 
     def keep(done: Future[Any]) -> None:
         if file is not None and done.exception() is None:
@@ -155,7 +155,7 @@ def cores() -> int:
 
 
 @functools.cache
-def _options(effort: str, is_rough: bool) -> dict[str, Any]:
+def options_for(effort: str, is_rough: bool = False) -> dict[str, Any]:
     """The user's own `XLA_FLAGS` come first, and an option that this XLA lacks is left out."""
     if jax.default_backend() != "cpu":
         return {}

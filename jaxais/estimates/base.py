@@ -88,7 +88,7 @@ class Estimates(Runs):
     def warned(self) -> Array:
         """Whether `check` would warn or raise. Return it from a function under `study`, `jit` or `vmap` to know."""
         if not checks.is_concrete(self):
-            return self._each_run(lambda run: run._is_doubtful())
+            return Runs._each_run(self, lambda run: run._is_doubtful())  # a subclass's may put NaN for a failed run
         flags = [bool(run._failure() or run._doubts()) for _, run in self._runs_for_checking()]
         return jax.device_put(np.reshape(flags, self._batch_shape))
 
@@ -99,7 +99,7 @@ class Estimates(Runs):
 
     def _is_doubtful(self) -> Array:
         """`warned` for one traced run."""
-        raise TypeError(f"warned cannot be traced for a {type(self).__name__}: return the result, and read it then.")
+        raise NotImplementedError
 
     def _estimate(self, name: str) -> Array:
         """Over the flat coordinates, for each run."""

@@ -3,7 +3,9 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxais.core.target import LogDensity, Target, as_pytree
 from jaxais.estimates import mixing, report, stein
@@ -32,6 +34,19 @@ def failure(result: Any) -> str | None:
     if count := result._troubles["infinities"].value:
         return report.infinity(result, count)
     return None
+
+
+def is_doubtful(result: Any) -> Array:
+    """Whether one run has a `failure` or any `doubts`. Unlike those, it can be traced."""
+    r_hat = result._split_r_hat
+    troubles = [result._troubles[name].is_positive for name in ("nans", "infinities", "divergences", "limits")]
+    signs = [*result._refusals.values(), *troubles]
+    signs += [
+        False if result.restarted is None else result.restarted,
+        report.is_rounded(jnp, jnp.max(result._log_target), np.inf),
+        (result._steps >= mixing.MIN_STEPS) & (_is_stuck(jnp, result, r_hat) | (r_hat > _MAX_SPLIT_R_HAT)),
+    ]
+    return jnp.any(jnp.concatenate([jnp.ravel(jnp.asarray(sign)) for sign in signs]))
 
 
 def doubts(result: Any, r_hat: Any = None) -> list[str]:
@@ -64,14 +79,18 @@ def _unmixed(result: Any, r_hat: Any) -> list[str]:
         return []
     r_hat, most = (result._split_r_hat, _MAX_SPLIT_R_HAT) if r_hat is None else (r_hat, _MAX_R_HAT)
     r_hat, names = np.asarray(r_hat), result._layout.names()
-    # An integer may rightly keep one value throughout, but not all of the position.
-    leaves = jax.tree.leaves(result._sample_layout.unflatten(np.zeros(len(names))))
-    is_real = np.concatenate([np.full(leaf.size, leaf.dtype.kind == "f") for leaf in leaves])
-    if (stuck := np.flatnonzero(np.isnan(r_hat) & (is_real | np.isnan(r_hat).all()))).size:
+    if (stuck := np.flatnonzero(_is_stuck(np, result, r_hat))).size:
         return [f"The chains have not mixed: {names[stuck[0]]} never moved. Lower the step size, or start elsewhere."]
     if r_hat[worst := np.nanargmax(r_hat)] > most:
         return [f"The chains have not mixed: R-hat of {names[worst]} is {r_hat[worst]:.3f}, above {most}. {_ADVICE}"]
     return []
+
+
+def _is_stuck(xp: Any, result: Any, r_hat: Any) -> Any:
+    """For each coordinate, in NumPy or JAX. An integer may rightly keep one value, but not all of the position."""
+    leaves = jax.tree.leaves(result._sample_layout.unflatten(np.zeros(len(r_hat))))
+    is_real = np.concatenate([np.full(leaf.size, leaf.dtype.kind == "f") for leaf in leaves])
+    return xp.isnan(r_hat) & (is_real | xp.isnan(r_hat).all())
 
 
 def summary(result: Any, log_density: LogDensity | None) -> str:

@@ -27,8 +27,8 @@ class ChainResult(Estimates, Module):
 
     It has the draws, `samples`, and the last `positions`; the estimates `mean`, `std`, `cov`, `quantile` and
     `expectation`; the errors `mean_se` and `expectation_se`; the diagnostics `r_hat`, `ess`, `ess_bulk`, `ess_tail`,
-    `num_evals`, `num_grad_evals`, `num_nan`, `num_divergences` and `num_limit_hits`; and `resample`, `summary`,
-    `to_arviz` and `check`.
+    `num_evals`, `num_grad_evals`, `num_nan`, `num_divergences`, `num_limit_hits` and `warned`; and `resample`,
+    `summary`, `to_arviz` and `check`.
 
     Attributes:
         acceptance_rate: `(N,)`, each chain's mean probability of acceptance. It is 1 for a kernel that never rejects.
@@ -165,6 +165,9 @@ class ChainResult(Estimates, Module):
 
     def _doubts(self) -> list[str]:
         return chain_report.doubts(self)
+
+    def _is_doubtful(self) -> Array:
+        return chain_report.is_doubtful(self)
 
     def _for_checking(self) -> Self:
         return jax.device_get(self.replace(_points=None, _sums=None, diverged=None, stats=None))

@@ -168,7 +168,7 @@ def is_doubtful(result: Any) -> Array:
         result._tally.met_infinity | ~jnp.isfinite(sums.top),
         _has_stray_nans(result),
         is_uneven & ((ess < MIN_ESS) | _has_heavy_tail(jnp, result, ess)),
-        _is_rounded(jnp, sums.top, result.log_evidence_se),
+        is_rounded(jnp, sums.top, result.log_evidence_se),
         jnp.any(_is_coarse(result, ess, jnp.sqrt(jnp.diagonal(sums.cov)), jnp.spacing(jnp.abs(sums.mean)))),
     ]
     return jnp.any(jnp.stack(signs))
@@ -193,7 +193,7 @@ def doubts(result: Any) -> list[str]:
                 f"The weights are heavy-tailed (Pareto k = {result.pareto_k:.2f}, above {_MAX_PARETO_K}), so the "
                 f"estimates and their standard errors are unreliable. {advice}"
             )
-    if _is_rounded(np, sums.top, 0):  # the error is costly to compile, and seldom needed
+    if is_rounded(np, sums.top, 0):  # the error is costly to compile, and seldom needed
         found += lost_resolution(sums.top, float(result.log_evidence_se))
     found += _coarse_position(result, sums, ess)
     for name, count in result._alarms.items():
@@ -221,7 +221,7 @@ def _has_heavy_tail(xp: Any, result: Any, ess: Any) -> Any:
     return (k > _MAX_PARETO_K) & (k < math.inf) & (ess < _EVEN_WEIGHTS * with_weight)
 
 
-def _is_rounded(xp: Any, level: Any, error: Any) -> Any:
+def is_rounded(xp: Any, level: Any, error: Any) -> Any:
     """In NumPy or JAX. The lowest number stands for an estimate of zero."""
     is_zero = level == np.finfo(level.dtype).min
     step = xp.spacing(xp.abs(xp.where(is_zero, 0, level)))
@@ -235,7 +235,7 @@ def _is_coarse(result: Any, ess: Any, sd: Any, steps: Any) -> Any:
 
 def lost_resolution(level: Any, error: float = math.inf) -> list[str]:
     """The doubt, if any, about a log density whose values are near `level`. `error` is that of the log evidence."""
-    if not _is_rounded(np, level, error):
+    if not is_rounded(np, level, error):
         return []
     step = float(np.spacing(np.abs(level)))
     return [

@@ -10,7 +10,10 @@ from jaxais.adapt.state import State
 from jaxais.core import control
 from jaxais.core.module import static
 from jaxais.core.protocol import Draws
+from jaxais.estimates.milestones import Milestones
 from jaxais.estimates.result import Result
+from jaxais.estimates.sums import RunningSums
+from jaxais.importance import shortfall
 from jaxais.importance.engine import DEFAULT_WINDOW, Gamis, sums_by_round
 from jaxais.weights.denominators import log_ratio
 
@@ -23,7 +26,8 @@ class Discarding(Gamis):
     def init(self, key: Array, start: Any, *, num_steps: int | None = None, keep_samples: bool = False) -> State:
         state = super().init(key, start, num_steps=num_steps, keep_samples=keep_samples)
         rows = int(num_steps or DEFAULT_WINDOW)
-        return state.replace(_closed=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), state.sums))
+        tails = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), state.sums)
+        return state.replace(_closed=tails, _milestones=None)
 
     def _weigh(self, state: Any, points: Array, log_target: Array, log_own: Array) -> tuple[State, Array]:
         log_weights = log_ratio(log_target, log_own)
@@ -38,8 +42,11 @@ class Discarding(Gamis):
             return jnp.minimum(state.step // 2, len(state._closed.top) - 1)
         return jnp.argmax(jax.vmap(lambda tail: tail.ess)(state._closed))
 
-    def _counted_steps(self, state: State, draws: Draws) -> Array:
-        return jnp.arange(len(draws.log_weights)) >= self._num_discarded(state)
+    def _shortfalls(self, state: Any, sums: RunningSums) -> dict[str, Array]:
+        first = self._num_discarded(state)
+        found, drawn = Milestones.of(state._closed).shares(jax.tree.map(lambda leaf: leaf[first], state._closed))
+        is_kept = jnp.arange(len(found)) >= first
+        return shortfall.of_idle_steps(jnp.where(is_kept, 1 - found, 0), jnp.where(is_kept, 1 - drawn, 0), sums)
 
     @jax.jit
     def _result(self, state: State, draws: Draws | None) -> Result:
@@ -48,5 +55,6 @@ class Discarding(Gamis):
         factor = steps / (steps - self._num_discarded(state))
         if draws is not None:
             log_weights = draws.log_weights + jnp.log(factor)
-            draws = draws.replace(log_weights=control.select(self._counted_steps(state, draws), log_weights, -jnp.inf))
+            is_kept = jnp.arange(len(log_weights)) >= self._num_discarded(state)
+            draws = draws.replace(log_weights=control.select(is_kept, log_weights, -jnp.inf))
         return Gamis._result(self, state.replace(sums=state.sums.padded(factor)), draws)

@@ -21,6 +21,7 @@ from jaxais.core.module import Module, static
 from jaxais.core.protocol import Draws
 from jaxais.core.tally import Tally
 from jaxais.core.target import LogDensity, Target, as_pytree
+from jaxais.estimates.milestones import Milestones
 from jaxais.estimates.result import Result
 from jaxais.estimates.sums import MIN_ROUNDS, RunningSums, by_round
 from jaxais.importance import shortfall
@@ -91,7 +92,7 @@ class Gamis(Module):
         # A traced cov or scale could not be refused. If it was invalid, every estimate becomes NaN.
         is_invalid = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(start)]))
         sums = sums.replace(top=jnp.where(is_invalid, jnp.nan, sums.top))
-        state = State(start, None, zero, sums, Tally.zero(dim, start.dtype), zero, None, None, 1)
+        state = State(start, None, zero, sums, Tally.zero(dim, start.dtype), zero, None, None, None, 1)
         state = _frozen(self._rule.init(checks.random_key(key), Target(self.log_density, start.layout), state))
 
         # Sobol points depend on each other throughout a step, so only whole steps can serve as rounds.
@@ -99,7 +100,7 @@ class Gamis(Module):
         if steps is None or rounds_per_step * steps >= MIN_ROUNDS:
             state = state.replace(_round_size=len(state.proposals) * self.samples_per_proposal // rounds_per_step)
         if self.weighting.window == 1:
-            return state
+            return state.replace(_milestones=Milestones.empty(start.dtype))
         horizon = steps or self.weighting.window or DEFAULT_WINDOW
         window = min(self.weighting.window or horizon, horizon)
         capacity = math.ceil(horizon / window) * window if keep_samples else window
@@ -107,7 +108,9 @@ class Gamis(Module):
             size = len(state.proposals) * self.samples_per_proposal
             memory.require_draws("num_steps", capacity * size, dim, start.dtype)
         history = History.empty(self.weighting, state.proposals, self.samples_per_proposal, window, capacity)
-        return state.replace(_history=history, _closed=sums)
+        has_windows = (steps is None or window < steps) and self.weighting.freeze is None
+        milestones = Milestones.empty(start.dtype) if has_windows else None
+        return state.replace(_history=history, _closed=sums, _milestones=milestones)
 
     def _require_room(self, start: Proposals | Mixture) -> None:
         name = "samples_per_proposal or num_samples, whichever the sampler takes"
@@ -175,7 +178,7 @@ class Gamis(Module):
                     self._span(state, steps),
                 )
             points, log_weights = points.reshape(-1, layout.dim), log_weights.reshape(-1)
-        sums, alarms = shortfall.judged(sums, self._shortfalls(state, draws, sums))
+        sums, alarms = shortfall.judged(sums, self._shortfalls(state, sums))
         alarms["starved"] = state.num_starved
         is_alone = history is None and self.weighting.group_size_among(len(state.proposals)) == 1
         if is_alone and isinstance(state.proposals, Elliptical):
@@ -191,13 +194,11 @@ class Gamis(Module):
             log_weights, state.proposals, points, sums, state.tally, alarms, (span, state._round_size), layout
         )
 
-    def _shortfalls(self, state: State, draws: Draws | None, sums: RunningSums) -> dict[str, Array]:
+    def _shortfalls(self, state: State, sums: RunningSums) -> dict[str, Array]:
         """Those that this denominator and this rule can have, under the names of their alarms in `report`."""
+        found = {} if state._milestones is None else shortfall.of_idle_steps(*state._milestones.shares(sums), sums)
         if (history := state._history) is None:
-            if draws is None:
-                return {}
-            return shortfall.of_idle_steps(draws.log_weights, self._counted_steps(state, draws), jnp.bool(True), sums)
-        found = {}
+            return found
         if follows_draws(
             self._rule, Target(self.log_density, state.proposals.layout), state, self.samples_per_proposal
         ):
@@ -205,16 +206,7 @@ class Gamis(Module):
         if self.weighting.freeze is not None:
             frozen = shortfall.of_frozen_mixture(history, state.step, sums)
             found |= frozen | {"early": jnp.maximum(frozen["early"] - found.get("recycled", 0), 0)}
-        elif history.capacity > history.window:
-            # Within a window no step owes a share: the weights of the others make up for one far from the mass.
-            steps = jnp.arange(1, len(history.log_sum) + 1)
-            is_counted = (steps <= state.step) & (state.step <= history.capacity)
-            found |= shortfall.of_idle_steps(history.log_weights(), is_counted, steps % history.window == 0, sums)
         return found
-
-    def _counted_steps(self, state: State, draws: Draws) -> Array:
-        """Which of the steps enter the estimates."""
-        return jnp.ones(len(draws.log_weights), bool)
 
     def _span(self, state: State, steps: int) -> int:
         """The steps in a round, if a denominator spans `steps`. Shorter rounds err towards wider error bars."""
@@ -234,7 +226,8 @@ class Gamis(Module):
             group_size = self.weighting.group_size_among(len(state.proposals))
             log_denominator = log_own if group_size == 1 else state.proposals.log_group(points, group_size)
             log_weights = log_ratio(log_target, log_denominator)
-            return state.replace(sums=state.sums.merge(sums_by_round(state, points, log_weights))), log_weights
+            sums = state.sums.merge(sums_by_round(state, points, log_weights))
+            return _with_milestone(state.replace(sums=sums), sums), log_weights
 
         history, log_weights = history.add(self.weighting, state.proposals, points, log_target)
         state = state.replace(_history=history)
@@ -248,7 +241,14 @@ class Gamis(Module):
                 is_due, lambda: _recount(state), state.sums.merge(sums_by_round(state, points, log_weights))
             )
         closed = control.update_if(history.is_full, lambda: self._final_sums(state), state._closed)
-        return state.replace(sums=sums, _closed=closed), log_weights
+        # Within a window no step owes a share of the evidence: the others make up for one that is far from the mass.
+        return _with_milestone(state.replace(sums=sums, _closed=closed), closed), log_weights
+
+
+def _with_milestone(state: State, final: RunningSums) -> State:
+    """`final` are the sums of the draws whose weights will not change again."""
+    milestones = state._milestones
+    return state if milestones is None else state.replace(_milestones=milestones.add(state.step, final))
 
 
 def _frozen(state: State) -> State:

@@ -12,6 +12,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxais.adapt.base import Adaptation
@@ -24,6 +25,8 @@ from jaxais.weights.history import History
 
 _SIGNIFICANT = 3  # standard errors
 _SMALL, _LARGE = 0.01, 0.1  # below the first a shortfall is never warned of, and above the second always
+_FIRST_ORDER = 0.03  # beyond this, the bias of fitted proposals can be three times its estimate
+_IDLE = 0.8  # steps that lack this much of their share were far from the mass, however uneven the other weights are
 _HUGE = 0.05  # a weight's share of the total, from which a run is unlikely to have met it
 _TRIALS = 512
 _ROUNDING = 1e-4  # a share that rounding cannot reach, where the weights are so even that their error is nil
@@ -34,22 +37,21 @@ def judged(sums: RunningSums, shortfalls: dict[str, Array]) -> tuple[RunningSums
     if not shortfalls:
         return sums, {}
     sizes = jax.lax.stop_gradient(jnp.stack(list(shortfalls.values())))
-    is_large = sizes > jnp.clip(_SIGNIFICANT * sums.log_evidence_se, _SMALL, _LARGE)
+    largest = np.array([_FIRST_ORDER if name == "recycled" else _LARGE for name in shortfalls], sizes.dtype)
+    is_large = sizes > jnp.clip(_SIGNIFICANT * sums.log_evidence_se, _SMALL, largest)
     bias = sums.bias + jnp.sum(jnp.where(is_large | jnp.isnan(sizes), 0, sizes))
     return sums.with_bias(bias), dict(zip(shortfalls, is_large.astype(jnp.int32), strict=True))
 
 
-def of_idle_steps(log_weights: Array, is_counted: Array, is_end: Array, sums: RunningSums) -> dict[str, Array]:
+def of_idle_steps(found: Array, first: Array, sums: RunningSums) -> dict[str, Array]:
     """The most that some first steps lack of their share of the evidence, and the most that some last steps lack.
 
-    `log_weights` is `(T, S)`. The steps that are counted owe equal shares. Steps that share a denominator owe theirs
-    together, so the run is split only after a step that `is_end`. What chance explains is not counted as lacking.
+    At each of several places in the run, the steps so far had made the share `first` of its draws, and `found` that
+    share of its weight. What chance explains is not counted as lacking, except in steps that found next to nothing.
     """
-    totals = jnp.where(is_counted, jnp.sum(jnp.exp(log_weights - sums.top), axis=1), 0) / sums.position.total.value
-    first = jnp.cumsum(is_counted, dtype=totals.dtype) / jnp.sum(is_counted, dtype=totals.dtype)
-    gap = first * jnp.sum(totals) - jnp.cumsum(totals)
+    gap = first - found
     lacking, parts = jnp.stack([gap, -gap]), jnp.stack([first, 1 - first])
-    is_real = is_end & _is_real(lacking, sums.log_evidence_se, parts)
+    is_real = _is_real(lacking, sums.log_evidence_se, parts) | (lacking > _IDLE * parts + _ROUNDING)
     return dict(zip(("early", "late"), jnp.max(jnp.where(is_real, lacking, 0), axis=1), strict=True))
 
 
@@ -57,10 +59,11 @@ def of_unreached_mass(proposals: Elliptical, sums: RunningSums) -> Array:
     """The log evidence that is lost where a proposal, as its own denominator, gives weights too large to be met.
 
     The weights cannot tell: a run that met none of them looks the soundest. But the draws of all proposals and steps
-    together know the target's mean and covariance, so the last proposals are tried on a Gaussian with those.
+    together know the target's mean and covariance, so the last proposals are tried on a Gaussian with those. It is
+    widened as a prediction from so many effective draws would be, since few of them understate the spread.
     """
     proposals, sums = jax.lax.stop_gradient((proposals, sums))
-    factor, is_known = linalg.safe_cholesky(sums.cov)
+    factor, is_known = linalg.safe_cholesky(sums.cov * (1 + jnp.minimum((len(sums.mean) + 3) / sums.ess, 1)))
     stand_in = Gaussian(sums.mean, scale=1.0).with_factor(factor[None])
     points, _ = stand_in.draw(jax.random.key(0), math.ceil(_TRIALS / len(proposals)) * len(proposals))
     points, log_stand_in = points.reshape(-1, *proposals.centres.shape), stand_in.log_group(points, 1)

@@ -17,6 +17,12 @@ def test_tolerance_stops_early_or_says_that_it_could_not(key):
     assert np.all(np.abs(result.mean() - MEAN) < 5 * result.mean_se())
     np.testing.assert_allclose(np.log(np.mean(np.exp(result.log_weights))), result.log_evidence)
     assert result.reweight(gaussian).num_evals == len(result.samples) < 50_000 / 8
+    # Under a trace the chunks that were never drawn stay, with no weight.
+    traced = jax.jit(lambda key: result.draw(key, gaussian, budget=20_000, tolerance=0.01))(key)
+    fused = jaxais.fuse([traced, result])
+    assert np.mean(traced.log_weights == -np.inf) > 0.4
+    np.testing.assert_allclose(fused.mean(), fused.expectation(lambda x: x), rtol=1e-10)
+    np.testing.assert_allclose(np.log(np.mean(np.exp(fused.log_weights))), fused.log_evidence)
     with pytest.warns(SamplingWarning, match="reached the tolerance"):
         jaxais.sample(key, gaussian, [0, 0], budget=50_000, tolerance=1e-12)
 

@@ -35,7 +35,7 @@ def compiles(compilations, monkeypatch):
             np.testing.assert_array_equal(executable([x])[0][0], 2 * x)
         return compilations() > before
 
-    compiling._options("quick", False)
+    compiling.options_for("quick", False)
     return check
 
 

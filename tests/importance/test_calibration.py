@@ -102,6 +102,21 @@ def test_mass_that_the_weights_never_show_is_in_the_error():
     assert not found.faults()
 
 
+def test_a_large_bias_of_fitted_proposals_warns_however_wide_the_error():
+    """The bias here is 0.13, and its estimate is 0.055."""
+    sampler = jaxais.cais(normal, samples_per_proposal=50, weighting=weights.temporal())
+    found = cell(repeat(sampler, around(1.35, (2, 5), 1.4), 20, 40)())
+    assert found.errors.mean() < -0.1
+    assert found.warned.mean() > 0.9
+
+
+def test_idle_first_steps_are_seen_without_the_samples(key):
+    sampler = jaxais.apis(normal, samples_per_proposal=50)
+    assert not jaxais.run(key, sampler, around(0, (4, 2), 1.2), num_steps=40, keep_samples=False).warned
+    with pytest.warns(SamplingWarning, match="first steps found much less"):
+        jaxais.run(key, sampler, around(9, (4, 2), 1.2), num_steps=40, keep_samples=False)
+
+
 def test_the_criteria_see_each_fault(rng):
     errors, quiet = rng.normal(size=200), np.zeros(200, bool)
     assert not Cell(errors, np.ones(200), quiet, True).faults()

@@ -234,3 +234,19 @@ def test_inner_loops_stop_and_say_so(key, kernel, words):
         result = jaxais.run(key, kernel, np.zeros(2), num_steps=3)
     assert result.num_limit_hits >= 4
     assert np.isfinite(result.samples).all()
+
+
+def test_a_traced_run_knows_whether_it_would_warn(key):
+    def log_density(x):
+        return jnp.where(x[0] > 50, jnp.nan, -jnp.sum(x**2) / 2)
+
+    def attempt(step_size, start):
+        kernel = jaxais.mcmc.random_walk(log_density, step_size=step_size)
+        result = jaxais.run(key, kernel, start + jnp.zeros((4, 1)), num_steps=1000)
+        return result, result.warned
+
+    # Sound; too slow to mix; never moves; meets NaN; starts outside the support.
+    steps, starts = jnp.array([2, 1e-3, 1e-30, 20, 2]), jnp.array([0, 0, 1, 0, 60.0])
+    results, warned = jax.jit(jax.vmap(attempt))(steps, starts)
+    np.testing.assert_array_equal(warned, [False, True, True, True, True])
+    np.testing.assert_array_equal(warned, results.warned)
