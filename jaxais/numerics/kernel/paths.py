@@ -131,6 +131,8 @@ def _by_pallas(components: Ellipses, x: Array) -> Array:
     def by_xla(tile: Array) -> Array:
         return by_platform(functools.partial(_fastest_sum, components, tile))
 
+    if expansion.num_features > pallas.MOST_FEATURES:
+        return by_xla(x)
     return map_tiles(fused, x, ACCELERATOR.points(expansion.num_features, x))
 
 
