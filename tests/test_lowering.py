@@ -55,8 +55,24 @@ def test_markov_kernels(make):
     assert not faults(lambda key: jaxais.run(key, kernel, np.zeros((4, DIM), np.float32), num_steps=20))
 
 
+def regression(beta):
+    return standard_normal(np.ones((20, DIM), np.float32) @ beta) + standard_normal(beta)
+
+
 def test_sample():
-    assert not faults(lambda key: jaxais.sample(key, standard_normal, np.zeros(DIM, np.float32), bounds=(-9, 9)))
+    assert not faults(lambda key: jaxais.sample(key, regression, np.zeros(DIM, np.float32), bounds=(-9, 9)))
+
+
+def test_a_users_products_get_full_precision_unless_the_user_chose_another():
+    def run(log_density):
+        with jax.enable_x64(False):
+            kernel = mcmc.mala(log_density, step_size=0.1)
+        return lambda key: jaxais.run(key, kernel, np.zeros((4, DIM), np.float32), num_steps=2)
+
+    assert not faults(run(regression))
+    assert faults(run(lambda beta: jnp.dot(beta, beta, precision="default"))) == {"product"}
+    with jax.default_matmul_precision("bfloat16"):
+        assert faults(run(regression)) == {"product"}
 
 
 def test_the_faults_would_be_seen():

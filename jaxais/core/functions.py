@@ -5,6 +5,7 @@ traces, and before a run it is traced again on the same shapes. If anything diff
 part of its identity, and so `jit` compiles afresh.
 """
 
+import contextlib
 import dataclasses
 import inspect
 import types
@@ -42,6 +43,15 @@ def unwatched(name: str, function: Any) -> Partial:
             function if isinstance(function, types.FunctionType | types.MethodType) else ByIdentity(function)
         )
     return function if type(function) is Partial else Partial(_apply, function)
+
+
+def at_full_precision() -> contextlib.AbstractContextManager[Any]:
+    """A context for calling a user's function, in which a product that names no precision gets the highest.
+
+    GPUs and TPUs would otherwise round its factors to three digits or fewer. A default that the user has set stays.
+    """
+    is_chosen = jax.default_matmul_precision.value is not None
+    return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
 
 
 def _apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -112,7 +122,8 @@ class _Shapes:
         rest = iter(arrays)
         leaves = [next(rest) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in self.leaves]
         arguments, options = self.structure.unflatten(x.function if type(x) is ByIdentity else x for x in leaves)
-        return function(*arguments, **options)
+        with at_full_precision():
+            return function(*arguments, **options)
 
 
 class _Record:
@@ -166,7 +177,8 @@ class _Watched:
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """The caller's trace gets a `snapshot` of the function's data, and factorisations that cannot hang."""
         if staging.is_outermost():
-            return self.function(*arguments, **options)
+            with at_full_precision():
+                return self.function(*arguments, **options)
         shapes, returned = _Shapes.of((arguments, options)), []
         given = zip(jax.tree.leaves((arguments, options)), shapes.leaves, strict=True)
         arrays = [leaf for leaf, kind in given if isinstance(kind, jax.ShapeDtypeStruct)]

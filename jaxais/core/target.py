@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, errors
 
 from jaxais.core import devices
-from jaxais.core.functions import user_function
+from jaxais.core.functions import at_full_precision, user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, static
 from jaxais.core.staging import stored
@@ -32,7 +32,8 @@ class Target(Module):
     def __call__(self, point: Array) -> Array:
         """The raw value at one point `(d,)`, in the point's dtype."""
         try:
-            value = self.log_density(self.layout.unflatten(point))
+            with at_full_precision():
+                value = self.log_density(self.layout.unflatten(point))
         except (TypeError, ValueError, IndexError) as error:
             if not _needs_values(error):
                 raise
