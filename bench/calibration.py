@@ -1,9 +1,9 @@
 """Whether the error bars of the evidence can be trusted, for every method that reports one.
 
 Each method runs many times on normalised targets, whose log evidence is therefore 0: from near and far starts, with few
-and with many draws. Of the runs that do not warn, ±2 standard errors must cover the truth in 88%. A near start with many
-draws is *well set*, if its true error is under 0.05: at most 5% of such runs may warn, and their errors may be at most
-twice too wide. A cell fails if it misses one of these by more than chance explains, and the exit status is then 1.
+and with many draws. Of the runs that do not warn, ±2 standard errors must cover the truth in 88%. A near start with
+many draws is *well set*, if its true error is under 0.05: at most 5% of such runs may warn, and their errors may be at
+most twice too wide. A cell fails if it misses one of these by more than chance explains; the exit status is then 1.
 
 Half of the time is compiling, once for each number of dimensions and of draws. So by default a method takes few draws
 in one of 2, 5 and 10 dimensions and many in the next, and the method after it begins one further on. Three turns of

@@ -51,6 +51,10 @@ class Climbing(Stage):
         return (self.climbs >= self.found.plan.climbs) | ((self.climbs > 0) & is_at_rest)
 
     @property
+    def least_turns(self) -> Array:
+        return jnp.minimum(CLIMB_STEPS - self.turn, jnp.maximum(3 - self.turn, 1)) + len(self.probe_values)
+
+    @property
     def wants_gradients(self) -> bool:
         return self.found.plan.has_gradient
 

@@ -1,5 +1,6 @@
 """How `sample` answers a stage: by the user's target, compiled apart from the stages or called in Python."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -8,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxais.core import control, functions, host, indices
-from jaxais.core.compiling import Compiler
+from jaxais.core import control, devices, functions, host, indices
+from jaxais.core.compiling import Compiler, brought_home
 from jaxais.core.layout import Layout
-from jaxais.core.module import Module
+from jaxais.core.module import Module, static
 from jaxais.core.program import Program, snapshot
 from jaxais.core.staging import entry_point, is_outermost, stored
 from jaxais.core.target import LogDensity, Target, as_pytree
@@ -29,11 +31,11 @@ class Evaluator(Protocol):
         """A function from flat points `(size, d)` to a list of their values and, if asked for, their gradients."""
 
 
-def evaluator_of(log_density: LogDensity, layout: Layout, dtype: Any) -> Evaluator:
-    """For the target as it is now."""
-    if isinstance(log_density, host.PythonTarget):
+def evaluator_of(log_density: LogDensity, layout: Layout, dtype: Any, mesh: Mesh | None = None) -> Evaluator:
+    """For the target as it is now. On a mesh, each device calls Python code for its own share of the points."""
+    if isinstance(log_density, host.PythonTarget) and mesh is None:
         return _InPython(log_density, layout, dtype)
-    return _Compiled(traced_target(log_density, layout, dtype), jax.ShapeDtypeStruct((layout.dim,), dtype))
+    return _Compiled(traced_target(log_density, layout, dtype, mesh), jax.ShapeDtypeStruct((layout.dim,), dtype))
 
 
 class _Traced(Module):
@@ -41,12 +43,15 @@ class _Traced(Module):
 
     program: Program
     data: list[Any]
+    mesh: Mesh | None = static()  # whose devices share every batch
 
     def __call__(self, point: Array) -> Array:
         return self.program(self.data, point)
 
 
-def traced_target(log_density: LogDensity, layout: Layout, dtype: Any) -> Callable[[Array], Array]:
+def traced_target(
+    log_density: LogDensity, layout: Layout, dtype: Any, mesh: Mesh | None = None
+) -> Callable[[Array], Array]:
     """The target as a pytree whose structure changes only if its operations do."""
     if control.in_shard_map():  # there a program is tied to which of its inputs vary between the devices
         return Target(as_pytree(log_density), layout)
@@ -55,14 +60,24 @@ def traced_target(log_density: LogDensity, layout: Layout, dtype: Any) -> Callab
     program = Program.of(lambda target, point: target(point), target, point, free_numbers=is_outermost())
     numbers = [None] * (0 if program.numbers is None else len(program.numbers))
     indices.check("log_density", program.operations.jaxpr, [*program.captured, *numbers, *data])
-    return _Traced(program, data)
+    if mesh is not None and program.operations.uses_a_mesh:
+        raise ValueError("mesh cannot go with a log_density that shares its own work among devices. Leave mesh out.")
+    return _Traced(program, data, mesh)
 
 
 def evaluate(target: Callable[[Array], Array], points: Array, with_gradients: bool) -> tuple[Array, Array | None]:
-    """Under a trace: the values at flat points, and the gradients if they are asked for.
+    """The values at flat points, and the gradients if they are asked for. It needs a trace or a mesh."""
+    if isinstance(target, _Traced) and target.mesh is not None:
+        return devices.call_on(target.mesh, _in_shares, (target, points), with_gradients)
+    return _in_tiles(target, with_gradients, points)
 
-    They are taken a few points at a time, so that memory does not grow with the batch times the target's data.
-    """
+
+def _in_shares(target: _Traced, points: Array, with_gradients: bool) -> tuple[Array, Array | None]:
+    return devices.split(functools.partial(_in_tiles, target, with_gradients), points)
+
+
+def _in_tiles(target: Callable[[Array], Array], with_gradients: bool, points: Array) -> tuple[Array, Array | None]:
+    """A few points at a time, so that memory does not grow with the batch times the target's data."""
 
     def at(points: Array) -> Any:
         if with_gradients:
@@ -98,13 +113,16 @@ class _Compiled:
     """A JAX target. It is traced anew, and compiled again only if its operations have changed."""
 
     def __init__(self, target: Any, point: jax.ShapeDtypeStruct) -> None:
-        self._target, self._point = jax.device_put(target), point
+        self._target, self._point = target if target.mesh is not None else jax.device_put(target), point
+        self._copies = None if target.mesh is None else devices.copied_to(target.mesh, target)
 
     @property
     def has_gradient(self) -> bool:
         return is_differentiable(self._target, self._point)
 
     def for_batches(self, size: int, with_gradients: bool) -> Callable[[Array], list[Any]]:
+        if self._copies is not None:
+            return lambda points: brought_home(jax.tree.leaves(evaluate(self._copies, points, with_gradients)))
         if self._has_own_devices:
             return lambda points: jax.device_get(
                 jax.tree.leaves(evaluate_jitted(self._target, jax.device_get(points), with_gradients))

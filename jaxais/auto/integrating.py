@@ -60,6 +60,10 @@ class Integrating(Stage):
         totals = categorical.relative_weights(self.log_totals)
         return is_spent | (jnp.std(totals, ddof=1) / jnp.mean(totals) / math.sqrt(SCRAMBLINGS) < self.found.tolerance)
 
+    @property
+    def least_turns(self) -> Array | int:
+        return len(self.log_weights) - self.cloud.used if self.found.tolerance is None else 1
+
     def ask(self) -> Batch:
         chunks, _, size = self.log_weights.shape
         key, shape = self.found.key(6, 0), (SCRAMBLINGS, size)

@@ -6,10 +6,12 @@ into the result.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,6 +25,8 @@ from jaxais.core.staging import entry_point
 from jaxais.runners.pausing import Pause
 
 Stages = tuple[type[Stage], ...]
+
+_AHEAD = 0.1  # of the budget: how far Python may run ahead of the device, and so how late Ctrl-C may stop that
 
 
 @functools.partial(entry_point, static_argnums=(1, 2))
@@ -80,6 +84,12 @@ class _Compiled:
         """Of its batches."""
         return self.ask.shapes[0].points.shape[0]
 
+    @functools.cached_property
+    def most_turns(self) -> int:
+        """That are taken without a wait."""
+        plan = self.stage.found.plan
+        return math.ceil(_AHEAD * (plan.learning + plan.final) / self.size)
+
 
 class Machine:
     """The stages, compiled one by one, and advanced from Python."""
@@ -104,33 +114,42 @@ class Machine:
 
     def start(self, first: Any) -> State:
         name, compiled = next(iter(self.stages.items()))
-        return self.asking(name, 0, *compiled.begin(compiling.brought_home(jax.tree.leaves(first))))
+        stage, (turns,) = compiled.begin(compiling.brought_home(jax.tree.leaves(first)))
+        return self._asking(name, 0, stage, turns)[0]
 
     def tell(self, state: State, answers: list[Any]) -> State:
         """The state after the values at its batch, and the gradients if it wants them. The old state is used up."""
+        return self._turn(state, answers, 1)[0]
+
+    def _turn(self, state: State, answers: list[Any], turns: int) -> tuple[State, int]:
+        """`tell`, for a stage that is sure to take so many `turns`, this one included. It also gives the next count."""
         compiled = self.stages[state._name]
-        told = compiled.tell(state._stage, state._batch, answers)
-        return self.asking(state._name, state._evals + compiled.size, *told)
+        stage, (left,) = compiled.tell(state._stage, state._batch, answers)
+        return self._asking(state._name, state._evals + compiled.size, stage, turns - 1 or left)
 
     def asking(self, name: str, evals: int, stage: list[Array], is_done: list[Array]) -> State:
         """The state in which this stage, or else the next that has work to do, asks for its batch."""
-        if not is_done[0]:
-            return State(stage, self.stages[name].ask(stage)[0], name, evals)
-        names = list(self.stages)
+        return self._asking(name, evals, stage, not is_done[0])[0]
+
+    def _asking(self, name: str, evals: int, stage: list[Array], turns: Any) -> tuple[State, int]:
+        compiled, names = self.stages[name], list(self.stages)
+        if turns := int(turns):  # the only wait for the device, if they are on it
+            return State(stage, compiled.ask(stage)[0], name, evals), min(turns, compiled.most_turns)
         if name == names[-1]:
-            return State(stage, [], name, evals)
+            return State(stage, [], name, evals), 0
         following = names[names.index(name) + 1]
-        return self.asking(following, evals, *self.stages[following].begin(stage))
+        stage, (turns,) = self.stages[following].begin(stage)
+        return self._asking(following, evals, stage, turns)
 
     def result(self, state: State) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(self._conclude.shapes[0]), *self._conclude(state._stage))
 
     def compute(self, state: State, evaluator: Evaluator, pause: Pause) -> PyTree:
         """The result, with `evaluator` answering every batch from here on."""
-        answerers = self.answerers(evaluator)
+        answerers, turns = self.answerers(evaluator), 1
         while state._batch:
             answers = answerers(state._name)(state._batch[0])
-            state = self.tell(state, answers)
+            state, turns = self._turn(state, answers, turns)
             parts = [[np.frombuffer(state._name.encode(), np.uint8), state._evals], state._stage, state._batch]
             pause(state._evals, parts, outcome=answers, is_last=not state._batch)
         pause.bar.move_to(state._evals)
@@ -165,8 +184,7 @@ class _Handover(Module):
 
 
 def _begin(handover: _Handover) -> tuple[Stage, Array]:
-    stage = handover.to.begin(handover.stage.finish())
-    return stage, stage.is_done
+    return _with_turns(handover.to.begin(handover.stage.finish()))
 
 
 def _ask(stage: Stage) -> tuple[Batch]:
@@ -174,8 +192,12 @@ def _ask(stage: Stage) -> tuple[Batch]:
 
 
 def _tell(stage: Stage, batch: Batch, answers: tuple[Array, Array | None]) -> tuple[Stage, Array]:
-    stage = stage.tell(batch, *answers)
-    return stage, stage.is_done
+    return _with_turns(stage.tell(batch, *answers))
+
+
+def _with_turns(stage: Stage) -> tuple[Stage, Array]:
+    """With how many more turns it is sure to take, which is zero only if it is done."""
+    return stage, jnp.where(stage.is_done, 0, jnp.maximum(stage.least_turns, 1))
 
 
 def _conclude(handover: _Handover) -> tuple[PyTree]:

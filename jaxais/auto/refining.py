@@ -52,6 +52,11 @@ class Refining(Stage):
         is_good_enough = self.relative_variance < jnp.square(tolerance) * chunk * _SOBOL_GAIN
         return is_spent | ((self.number >= _MIN_ROUNDS) & is_good_enough)
 
+    @property
+    def least_turns(self) -> Array:
+        rounds = (self.found.plan.learning - self.found.tally.evals.value) // self.found.plan.round_draws
+        return rounds if self.found.tolerance is None else jnp.minimum(rounds, _MIN_ROUNDS - self.number)
+
     def ask(self) -> Batch:
         found, draws = self.found, self.found.plan.round_draws
         proposal = Defended.of(found.mixture, found.space, twins=0.06, guards=0.15)

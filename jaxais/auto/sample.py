@@ -1,11 +1,12 @@
 """`sample`: the sampler that needs no tuning."""
 
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxais.auto import derivatives, evaluators, machine, resuming
 from jaxais.auto.arguments import Arguments
 from jaxais.auto.result import Fit, conclude
-from jaxais.core import checks, host
+from jaxais.core import checks, devices, host
 from jaxais.core.archive import PathLike
 from jaxais.core.module import PyTree
 from jaxais.core.staging import is_alone
@@ -26,6 +27,7 @@ def sample(
     scale: PyTree = None,
     tolerance: float | None = None,
     draws: PyTree = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: PathLike | None = None,
 ) -> Fit:
@@ -47,6 +49,8 @@ def sample(
         tolerance: stop once the standard error of the log evidence is below this.
         draws: existing draws of the target, such as MCMC's: like `init`, with leading axes such as (chains, steps).
             The mixture is fitted to them in place of exploring, so mass that they missed stays missed.
+        mesh: devices among which to share the evaluations of `log_density`. With several processes, each makes the same
+            call, and each gets the whole result.
         progress: whether to show a progress bar on standard error.
         checkpoint: a file in which to keep the run's state. If it exists, the run resumes from it.
 
@@ -55,14 +59,14 @@ def sample(
             raised or warned of: the estimates of such a run are NaN, and `Result.check` tells why.
     """
     key, given = checks.random_key(key), Arguments.of(init, budget, bounds, scale, tolerance, draws)
-    path = checked_path(checkpoint, (key, log_density, given.arrays))
+    path = checked_path(checkpoint, (key, log_density, given.arrays), mesh := devices.checked(mesh))
     if not is_alone((key, log_density, given.arrays)):
-        target = evaluators.traced_target(log_density, given.layout, given.init.dtype)
+        target = evaluators.traced_target(log_density, given.layout, given.init.dtype, mesh)
         start = given.start(key, has_gradient=evaluators.is_differentiable(target, given.init))
         start = start.replace(bounds=derivatives.fixed(start.bounds))
         return machine.sample_in_a_trace(start, start.stages, conclude, target)._finish(given.layout)
 
-    evaluator = evaluators.evaluator_of(log_density, given.layout, given.init.dtype)
+    evaluator = evaluators.evaluator_of(log_density, given.layout, given.init.dtype, mesh)
     start = given.start(key, has_gradient=evaluator.has_gradient)
     file = None if path is None else resuming.opened(path, given, start, log_density)
     with ProgressBar(given.budget, "evaluations", enabled=progress) as bar:

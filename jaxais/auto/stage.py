@@ -80,6 +80,11 @@ class Stage(Module):
         raise NotImplementedError
 
     @property
+    def least_turns(self) -> Array | int:
+        """Unless it is done, how many more turns it is sure to take. Python takes those without waiting to be told."""
+        return 1
+
+    @property
     def wants_gradients(self) -> bool:
         return False
 

@@ -49,6 +49,10 @@ class Tempering(Stage):
         return ~(self.beta < 1) | (self.turn > self.found.plan.stages * MOVES_PER_STAGE)
 
     @property
+    def least_turns(self) -> Array:
+        return -self.turn % MOVES_PER_STAGE + 1
+
+    @property
     def is_brief(self) -> bool:
         return self.particles.points.size <= _FEW_NUMBERS
 

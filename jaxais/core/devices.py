@@ -1,6 +1,6 @@
 """Sharing work among the devices of a mesh, on one host or many.
 
-Inside `call_on`, the three costly operations on draws (the target, the density kernel and the running sums) each
+Inside `call_on`, the costly operations (the target, the density kernel, the running sums and the moves of chains) each
 `split` their points. Whatever lies between them is ordinary array code, which XLA partitions or repeats on each device.
 So a sampler need not know about devices, and draws the same points on any number of them.
 """
@@ -108,11 +108,11 @@ def gather(tree: PyTree) -> PyTree:
     return tree if count() == 1 else lax.with_sharding_constraint(tree, whole_on(_MESH.value))
 
 
-def split(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
-    """`function(rows)`, for one that treats each row by itself, with each device taking a share of them."""
-    if count() == 1 or len(rows) <= 1:
-        return function(rows)
-    return jax.tree.map(lambda leaf: leaf[: len(rows)], on_each(function, filled_up(rows)))
+def split(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """`function(*rows)`, for one that treats each row by itself, with each device taking a share of them."""
+    if count() == 1 or (size := len(jax.tree.leaves(rows)[0])) <= 1:
+        return function(*rows)
+    return jax.tree.map(lambda leaf: leaf[:size], on_each(function, *jax.tree.map(filled_up, rows)))
 
 
 def filled_up(rows: Array) -> Array:
@@ -120,7 +120,7 @@ def filled_up(rows: Array) -> Array:
     return jnp.concatenate([rows, *[rows[-1:]] * (-len(rows) % count())])
 
 
-def on_each(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
+def on_each(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
     """`function` of each device's share of the leading axes, and the results joined along theirs."""
     # Unchecked, because a user's function need not mark which of its values vary between devices.
     shares = PartitionSpec(_MESH.value.axis_names)

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Var, jaxprs_in_params
 
+from jaxais.core import control
 from jaxais.core.module import Module, PyTree, static
 
 # Parameters of an operation that are made anew by every trace, and do not change the values that it computes.
@@ -84,7 +85,10 @@ class Program(Module):
     def __call__(self, *arguments: PyTree) -> PyTree:
         jaxpr = self.operations.jaxpr
         numbers = [self.numbers[n].astype(v.aval.dtype) for n, v in enumerate(jaxpr.constvars[len(self.captured) :])]
-        return self.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, self.captured + numbers, *jax.tree.leaves(arguments)))
+        constants, inputs = self.captured + numbers, jax.tree.leaves(arguments)
+        if control.in_shard_map():  # an array from outside becomes a device's own only in an operation traced in here
+            constants, inputs = jax.tree.map(jnp.copy, (constants, inputs))
+        return self.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *inputs))
 
     def is_same_as(self, other: "Program") -> bool:
         """Whether both compute the same thing from the same data."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxais.core import devices
 from jaxais.mcmc.point import Point
 from jaxais.mcmc.transition import Outcome
 from jaxais.numerics import random
@@ -19,7 +20,8 @@ def in_halves(
     keys, lower, upper = random.split(key, count), slice(count // 2), slice(count // 2, None)
 
     def move_half(half: slice, others: Array) -> tuple[Point, Outcome]:
-        return jax.vmap(move, (0, 0, None))(keys[half], jax.tree.map(lambda leaf: leaf[half], points), others)
+        each = jax.vmap(lambda key, point: move(key, point, others))
+        return devices.split(each, keys[half], jax.tree.map(lambda leaf: leaf[half], points))
 
     first = move_half(lower, points.position[upper])
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, move_half(upper, first[0].position))

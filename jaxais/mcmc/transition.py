@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxais.core import control
+from jaxais.core import control, devices
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.tally import Tally
@@ -119,7 +119,7 @@ class Transition(Module):
             memory, more = self.renew(target, point, memory)
             return Walkers(point, memory), counts, more
 
-        return jax.vmap(one)(points, memory)
+        return devices.split(jax.vmap(one), points, memory)
 
     def start(self, target: Density, points: Array, tally: Tally) -> tuple[Walkers, Tally]:
         """Chains at `points`, `(N, d)`, with no warm-up to come."""
@@ -140,16 +140,18 @@ class Transition(Module):
 def each_chain(key: Array, walkers: Walkers, move: Callable[[Array, Point, Any], Step]) -> tuple[Walkers, Outcome]:
     """`move(key, point, memory)` of every chain, each with a key of its own."""
     keys = random.split(key, len(walkers.point.position))
-    point, memory, outcome = jax.vmap(move)(keys, walkers.point, walkers.memory)
+    point, memory, outcome = devices.split(jax.vmap(move), keys, walkers.point, walkers.memory)
     return Walkers(point, memory), outcome
 
 
 def in_turn(key: Array, walkers: Walkers, move: Callable[[Array, Point, Any], Step]) -> tuple[Walkers, Outcome]:
     """`each_chain`, one chain after another, for a move that can stop early: in a batch all wait for the slowest."""
     keys = random.split(key, len(walkers.point.position))
-    _, (point, memory, outcome) = control.scan(
-        lambda _, own: (None, move(*own)), None, (keys, walkers.point, walkers.memory)
-    )
+
+    def in_order(*chains: PyTree) -> Step:
+        return control.scan(lambda _, own: (None, move(*own)), None, chains)[1]
+
+    point, memory, outcome = devices.split(in_order, keys, walkers.point, walkers.memory)
     return Walkers(point, memory), outcome
 
 

@@ -53,8 +53,8 @@ def run(
         thin: for a Markov kernel, store only every `thin`-th of the `num_steps` steps.
         keep_samples: if false, only running sums are kept, and memory does not grow with `num_steps`. The exception is
             a denominator that spans the whole run, as in AMIS, which needs its past draws while it runs.
-        mesh: for an importance sampler, devices among which to share each step's draws. They are the draws of a run on
-            one device.
+        mesh: devices among which to share each step's draws, chains or particles. The random numbers are those of a run
+            on one device.
         progress: whether to show a progress bar on standard error.
         checkpoint: a file in which to keep the run's state. If it exists, the run resumes from it.
 
@@ -71,8 +71,6 @@ def run(
     sampler, start, keep_samples = snapshot((up_to_date(sampler), start, bool(keep_samples)))
     loop: _Run
     if isinstance(sampler, Markov):
-        if mesh is not None:
-            raise ValueError("mesh is for importance samplers. To share chains among devices, use study(..., mesh=).")
         num_warmup = checks.size("num_warmup", sampler.default_warmup if num_warmup is None else num_warmup, minimum=0)
         if num_steps % thin:
             raise ValueError(f"num_steps must be a multiple of thin, but they are {num_steps} and {thin}.")

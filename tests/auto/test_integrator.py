@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxais
+from jaxais.auto.machine import Machine
 from tests.helpers import LOG_Z, MEAN, assert_same, gaussian, log_gaussian
 
 INIT = {"a": 0.0, "b": np.zeros(1)}
@@ -46,6 +47,22 @@ def test_it_finds_the_evidence_and_is_the_machine_of_sample(key, gradients, dtyp
     assert (result.num_grad_evals > 0) == gradients
     target = jaxais.from_numpy(values, gradient=slopes if gradients else None, vectorised=True)
     assert_same(result, jaxais.sample(key, target, INIT, budget=8000, bounds=(-30, np.inf)))
+
+
+def test_sample_does_not_wait_for_the_device_after_every_batch(key, monkeypatch):
+    def counted(calls, function):
+        return lambda *arguments: calls.append(1) or function(*arguments)
+
+    def compute(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(array, "_value", property(counted(transfers, array._value.fget)))
+            patch.setattr(Machine, "_turn", counted(batches, Machine._turn))
+            return original(*arguments)
+
+    array, original, transfers, batches = type(jax.numpy.zeros(1)), Machine.compute, [], []
+    monkeypatch.setattr(Machine, "compute", compute)
+    jaxais.sample(key, gaussian, np.zeros(2), budget=50_000)
+    assert 0 < len(transfers) < len(batches) / 2.5
 
 
 def test_a_state_can_be_saved_between_every_ask_and_tell(key, tmp_path, dtype):

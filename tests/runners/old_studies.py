@@ -1,4 +1,4 @@
-"""The studies whose checkpoints the first release wrote, in float32, each stopped after two of its three repetitions."""
+"""The studies whose checkpoints the first release wrote, in float32, each stopped after two repetitions of three."""
 
 import jax
 import jax.numpy as jnp
