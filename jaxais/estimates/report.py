@@ -38,6 +38,10 @@ ALARMS = {
         "The last steps found much less mass than the earlier ones, so the evidence is too low by more than its "
         "standard error shows. The proposals left the mass, or lost a mode. Take smaller steps, or use more proposals."
     ),
+    "stranded": (
+        "Some proposals never came near the mass, and each has a denominator of its own, so the evidence is too low by "
+        "more than its standard error shows. Run longer, or weigh them together with weights.spatial() or full()."
+    ),
     "frozen": (
         "The mixture was frozen while the proposal was still moving, so the evidence is off by more than its standard "
         "error shows. Raise freeze_after, or run again from result.proposals."

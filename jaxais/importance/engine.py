@@ -199,6 +199,8 @@ class Gamis(Module):
         found = {} if state._milestones is None else shortfall.of_idle_steps(*state._milestones.shares(sums), sums)
         if (history := state._history) is None:
             return found
+        if (groups := len(state.proposals) // self.weighting.group_size_among(len(state.proposals))) > 1:
+            found["stranded"] = shortfall.of_idle_groups(history, state.step, groups)
         if follows_draws(
             self._rule, Target(self.log_density, state.proposals.layout), state, self.samples_per_proposal
         ):

@@ -18,7 +18,7 @@ from jax import Array
 from jaxais.adapt.base import Adaptation
 from jaxais.adapt.state import State
 from jaxais.estimates.sums import RunningSums
-from jaxais.numerics import linalg
+from jaxais.numerics import categorical, linalg
 from jaxais.proposals import Elliptical, Gaussian, Mixture, Proposals
 from jaxais.weights.denominators import Weighting, log_ratio
 from jaxais.weights.history import History
@@ -28,6 +28,7 @@ _SMALL, _LARGE = 0.01, 0.1  # below the first a shortfall is never warned of, an
 _FIRST_ORDER = 0.03  # beyond this, the bias of fitted proposals can be three times its estimate
 _IDLE = 0.8  # steps that lack this much of their share were far from the mass, however uneven the other weights are
 _HUGE = 0.05  # a weight's share of the total, from which a run is unlikely to have met it
+_FAIR_TRIAL = 200  # draws of a group; with fewer it may find next to nothing by chance
 _TRIALS = 512
 _ROUNDING = 1e-4  # a share that rounding cannot reach, where the weights are so even that their error is nil
 
@@ -53,6 +54,16 @@ def of_idle_steps(found: Array, first: Array, sums: RunningSums) -> dict[str, Ar
     lacking, parts = jnp.stack([gap, -gap]), jnp.stack([first, 1 - first])
     is_real = _is_real(lacking, sums.log_evidence_se, parts) | (lacking > _IDLE * parts + _ROUNDING)
     return dict(zip(("early", "late"), jnp.max(jnp.where(is_real, lacking, 0), axis=1), strict=True))
+
+
+def of_idle_groups(history: History, steps: Array, groups: int) -> Array:
+    """What those groups of proposals lack that found next to nothing. Each owes an equal share of the evidence."""
+    is_used = jnp.arange(len(history.log_sum)) < jnp.minimum(steps, history.capacity)
+    log_weights = jnp.where(is_used[:, None], history.log_weights(), -jnp.inf)
+    weights = categorical.relative_weights(log_weights.ravel()).reshape(-1, groups, len(history.proposals) // groups)
+    lacking = 1 - groups * jnp.sum(weights, axis=(0, 2)) / jnp.sum(weights)
+    has_enough = jnp.sum(is_used) >= _FAIR_TRIAL * groups / log_weights.shape[1]
+    return jnp.mean(jnp.where(has_enough & (lacking > _IDLE), lacking, 0))
 
 
 def of_unreached_mass(proposals: Elliptical, sums: RunningSums) -> Array:

@@ -117,6 +117,13 @@ def test_idle_first_steps_are_seen_without_the_samples(key):
         jaxais.run(key, sampler, around(9, (4, 2), 1.2), num_steps=40, keep_samples=False)
 
 
+def test_proposals_that_never_reach_the_mass_are_seen_under_a_denominator_over_steps(key):
+    """The one at 9 makes the evidence a quarter too low, and the weights of the others are even."""
+    sampler = jaxais.importance_sampling(normal, samples_per_proposal=100, weighting=weights.temporal())
+    with pytest.warns(SamplingWarning, match="never came near the mass"):
+        jaxais.run(key, sampler, jaxais.Gaussian([[0.0], [0.2], [-0.2], [9.0]], scale=1.1), num_steps=3)
+
+
 def test_the_criteria_see_each_fault(rng):
     errors, quiet = rng.normal(size=200), np.zeros(200, bool)
     assert not Cell(errors, np.ones(200), quiet, True).faults()
