@@ -114,7 +114,7 @@ class _Compiled:
 
     def __init__(self, target: Any, point: jax.ShapeDtypeStruct) -> None:
         self._target, self._point = target if target.mesh is not None else jax.device_put(target), point
-        self._copies = None if target.mesh is None else devices.copied_to(target.mesh, target)
+        self._copies: Any = None if target.mesh is None else devices.copied_to(target.mesh, target)
 
     @property
     def has_gradient(self) -> bool:

@@ -166,11 +166,12 @@ _fused.multiple_results = True
 _fused.def_impl(functools.partial(_over_batches, by_xla))  # with jit turned off
 _fused.def_abstract_eval(_types)
 batching.primitive_batchers[_fused] = _batched
-for _platform, _compute in {
+_BACKENDS: dict[str | None, Callable[..., list[Array]]] = {
     "tpu": functools.partial(in_blocks, TPU, {}),
     "cpu": functools.partial(in_blocks, TPU, {"interpret": True}),
     "cuda": _on_gpu,
     "rocm": _on_gpu,
     None: by_xla,
-}.items():
+}
+for _platform, _compute in _BACKENDS.items():
     mlir.register_lowering(_fused, mlir.lower_fun(functools.partial(_over_batches, _compute)), platform=_platform)
