@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint api installs bench papers
+.PHONY: demo test test-extras lint api installs bench papers
 
 demo: .venv/.has-core
 	$(BIN)/python -m bench.demo
@@ -16,6 +16,15 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 test: .venv/.has-test
 	XLA_FLAGS="$(QUICK)" $(PYTEST) -m "not optimised"
 	$(PYTEST) -m optimised
+
+# PyMC, bilby and GetDist are heavy, and pin versions of their own, so they get an environment apart.
+test-extras: .venv/extras/.ready
+	.venv/extras/bin/python -m pytest -q tests/extras/test_*.py
+
+.venv/extras/.ready: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv .venv/extras
+	.venv/extras/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test-extras]"
+	touch $@
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

@@ -41,6 +41,7 @@ from jaxais.importance.pmc import (
 )
 from jaxais.importance.smc import dm_smc, gr_smc, lr_smc, standard_smc
 from jaxais.interop.functions import from_numpy
+from jaxais.interop.nested import from_prior, from_prior_transform
 from jaxais.mcmc import hmc, mala, nuts, random_walk
 from jaxais.numerics.kernel import density_kernel
 from jaxais.proposals import Gaussian, Mixture, StudentT, Uniform
@@ -74,6 +75,8 @@ __all__ = [
     "dm_smc",
     "eamis",
     "from_numpy",
+    "from_prior",
+    "from_prior_transform",
     "full_markov_gamis",
     "fuse",
     "gamis",

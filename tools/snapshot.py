@@ -51,4 +51,5 @@ def _still_serves(before: list[str] | None, after: list[str] | None) -> bool:
 def _parsed(parameters: list[str]) -> tuple[list[str], dict[str, str]]:
     """The names that may be given by position, and every default."""
     names, _, defaults = zip(*(p.partition("=") for p in [*parameters, "*"]), strict=True)
-    return list(names[: names.index("*")]), {n: d for n, d in zip(names, defaults, strict=True) if n != "*"}
+    by_position = [name for name in names[: names.index("*")] if not name.startswith("**")]
+    return by_position, {n: d for n, d in zip(names, defaults, strict=True) if n != "*"}

@@ -15,8 +15,8 @@ from jaxais.core.protocol import Draws
 from jaxais.estimates.comparison import Comparison
 from jaxais.hybrid.group import GroupDraws, GroupResult
 from jaxais.importance.engine import Gamis
-from jaxais.interop.models import Model
 from jaxais.mcmc.kernel import ChainDraws, ChainState, Kernel
+from jaxais.models.model import Model
 from jaxais.problems.schools import EightSchools
 from jaxais.problems.simulated import Simulated
 from jaxais.sequential.filter import Filter

@@ -10,11 +10,12 @@ from jaxais.auto import given
 from jaxais.auto.method import Start
 from jaxais.auto.plan import Plan, minimum_budget
 from jaxais.auto.result import checked_tolerance, require_room
-from jaxais.auto.space import Bounds
+from jaxais.auto.turning import Circles, PeriodicStart
 from jaxais.core import checks
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
 from jaxais.core.staging import is_outermost
+from jaxais.models.bounds import Bounds
 from jaxais.runners import identity
 
 
@@ -29,11 +30,21 @@ class Arguments:
     scale: Array | None
     tolerance: Array | None
     draws: Array | None
+    may_use_gradient: bool = True
 
     @classmethod
-    def of(cls, init: PyTree, budget: Any, bounds: Any, scale: PyTree, tolerance: Any, draws: PyTree) -> "Arguments":
+    def of(
+        cls,
+        init: PyTree,
+        budget: Any,
+        bounds: Any,
+        scale: PyTree,
+        tolerance: Any,
+        draws: PyTree,
+        layout: Layout | None = None,
+    ) -> "Arguments":
         init = checks.finite("init", init)
-        layout = Layout.of_point("init", init)
+        layout = layout or Layout.of_point("init", init)
         with jax.ensure_compile_time_eval():
             point = layout.flatten("init", init)
         budget, least = checks.size("budget", budget), minimum_budget(layout.dim)
@@ -69,8 +80,10 @@ class Arguments:
         return {name: identity.of_arrays(value) for name, value in self.arrays.items()} | {"budget": self.budget}
 
     def start(self, key: Array, *, has_gradient: bool) -> Start:
-        has_gradient, may_stop = has_gradient and self.draws is None, self.tolerance is not None
-        plan = Plan.of(self.budget, self.layout.dim, has_gradient=has_gradient, may_stop=may_stop)
-        return Start(
-            key, self.init, self.bounds or Bounds.none(self.init), self.scale, self.tolerance, self.draws, plan
+        has_gradient, may_stop = (
+            has_gradient and self.may_use_gradient and self.draws is None,
+            self.tolerance is not None,
         )
+        plan = Plan.of(self.budget, self.layout.dim, has_gradient=has_gradient, may_stop=may_stop)
+        kind = PeriodicStart if isinstance(self.bounds, Circles) else Start
+        return kind(key, self.init, self.bounds or Bounds.none(self.init), self.scale, self.tolerance, self.draws, plan)

@@ -162,7 +162,7 @@ class _InPython:
 
     def for_batches(self, size: int, with_gradients: bool) -> Callable[[Array], list[Any]]:
         def answer(points: Array) -> list[Any]:
-            positions = self._layout.unflatten(np.array(points, np.float64))  # type: ignore[arg-type]
+            positions = self._layout.unflatten(np.array(points, np.float64))
             values, gradients = self._target.at(positions, with_gradients)
             return host.as_answers(values, gradients, self._dtype)
 

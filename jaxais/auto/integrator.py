@@ -7,12 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxais.auto.arguments import Arguments
+from jaxais.auto import posing
 from jaxais.auto.machine import Machine, State
+from jaxais.auto.reported import Reported
 from jaxais.auto.result import Fit, conclude
 from jaxais.core import checks, host
 from jaxais.core.module import PyTree
 from jaxais.core.staging import is_alone
+from jaxais.models.chart import Chart
+from jaxais.models.model import Model
 
 
 class Integrator:
@@ -23,7 +26,7 @@ class Integrator:
     state, and `jaxais.save` and `jaxais.load` take one at any point. It cannot be used under `jit` or `vmap`.
 
     Args:
-        init, budget, bounds, scale, tolerance, draws: as for `sample`.
+        init, budget, bounds, periodic, integer, scale, tolerance, draws: as for `sample`.
         gradients: whether `tell` will be given the gradients too. Without them it takes finite differences.
     """
 
@@ -33,6 +36,8 @@ class Integrator:
         *,
         budget: int = 100_000,
         bounds: tuple[PyTree, PyTree] | None = None,
+        periodic: PyTree = None,
+        integer: PyTree = None,
         scale: PyTree = None,
         tolerance: float | None = None,
         draws: PyTree = None,
@@ -40,9 +45,15 @@ class Integrator:
     ) -> None:
         if not isinstance(gradients, bool | np.bool_):
             raise TypeError(f"gradients must be True or False, not {gradients!r}. The gradients themselves go to tell.")
-        self._given, self._has_gradient = Arguments.of(init, budget, bounds, scale, tolerance, draws), bool(gradients)
+        if isinstance(init, Model):
+            raise TypeError("init must be a position. A model evaluates itself: give it to sample.")
+        kinds, self._has_gradient = {"bounds": bounds, "periodic": periodic, "integer": integer}, bool(gradients)
+        self._view, self._given = posing.posed(
+            None, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds
+        )
         _refuse_a_trace(self._given.arrays)
-        self._digest = hashlib.sha256(repr((self._given.digests(), self._has_gradient)).encode()).hexdigest()
+        arguments = self._given.digests(), self._has_gradient, *([] if self._view is None else [self._view.kinds])
+        self._digest = hashlib.sha256(repr(arguments).encode()).hexdigest()
 
     def init(self, key: Array) -> State:
         """The state that asks for the first batch. With the same key and values, the result is that of `sample`."""
@@ -56,7 +67,9 @@ class Integrator:
 
     def ask(self, state: State) -> PyTree:
         """The next positions, in NumPy: like `init`, with a leading axis. Asking twice gives the same ones."""
-        return self._given.layout.unflatten(np.array(self._under_way("ask", state)._batch[0]))  # type: ignore[arg-type]
+        points: Any = np.array(self._under_way("ask", state)._batch[0])
+        view = self._view
+        return self._given.layout.unflatten(points) if view is None else view.layout.draws(view.positions(points))
 
     def wants_gradients(self, state: State) -> bool:
         """Whether `tell` needs the gradients for this batch. Most batches do not, and they can be left out there."""
@@ -85,6 +98,8 @@ class Integrator:
             raise ValueError("gradients were promised, and this batch needs them. Pass them to tell as gradients=.")
         slopes = None if gradients is None else self._checked_gradients(gradients, state)
         answers = host.as_answers(values.reshape(count), slopes if is_wanted else None, self._given.init.dtype)
+        if self._view is not None:
+            answers = self._over_the_chart(self._view.chart, np.asarray(state._batch[0]), *answers)
         copy = state.replace(_stage=jax.device_put([np.array(leaf) for leaf in state._stage]))
         return self._machine.tell(copy, answers).replace(_owner=self._digest)
 
@@ -95,7 +110,13 @@ class Integrator:
                 f"The run is not done: it has had {state._evals} of at most {self._given.budget} evaluations. Call ask "
                 "and tell until done(state)."
             )
-        return self._machine.result(state)._finish(self._given.layout)
+        fit = self._machine.result(state)._finish(self._given.layout)
+        return fit if self._view is None else Reported.of(fit, self._view)  # type: ignore[return-value]
+
+    @staticmethod
+    def _over_the_chart(chart: Chart, points: np.ndarray, values: np.ndarray, *gradients: np.ndarray) -> list[Any]:
+        x, log_jacobians = chart.outward(points)
+        return [values + log_jacobians.sum(axis=1), *(chart.pulled_back(x, log_jacobians, g) for g in gradients)]
 
     @property
     def _machine(self) -> Machine:
@@ -108,7 +129,7 @@ class Integrator:
         if state._owner != self._digest:
             raise ValueError(
                 "state belongs to an Integrator with other arguments, or in another precision. Build this one with the "
-                "same init, budget, bounds, scale, tolerance, draws and gradients."
+                "same init, budget, bounds, periodic, integer, scale, tolerance, draws and gradients."
             )
         return state
 

@@ -1,5 +1,6 @@
 """What `sample` returns: a `Result` that also keeps the fitted mixture."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -46,6 +47,16 @@ def require_room(
 ) -> None:
     """Each draw keeps its point, weight and denominator, and summing them takes about two copies more."""
     memory.require_room(what, 3 * budget * (dim + 2) * jnp.dtype(dtype).itemsize, advice)
+
+
+@dataclasses.dataclass(frozen=True)
+class Working(Layout):
+    """A vector that stands for a user's parameters. Its result is not checked until it is back in their units."""
+
+    labels: tuple[str, ...]
+
+    def names(self) -> list[str]:
+        return list(self.labels)
 
 
 class Fit(Result):
@@ -160,8 +171,8 @@ class Fit(Result):
             log_weights, points = (x[: used * SCRAMBLINGS * size] for x in (self.log_weights, self._points))  # type: ignore[index]
             cloud = jax.tree.map(lambda leaf: leaf[:used] if leaf.ndim else leaf, self._cloud)
             log_weights -= math.log(chunks / used)
-            return self.replace(log_weights=log_weights, _points=points, _cloud=cloud, _rounds=(used, size)).check()
-        return self.check()
+            self = self.replace(log_weights=log_weights, _points=points, _cloud=cloud, _rounds=(used, size))
+        return self if isinstance(layout, Working) else self.check()
 
     @jax.jit
     def _weighed(self: Any, values: Array) -> "Fit":
@@ -175,6 +186,9 @@ class Fit(Result):
     def _spacing(self, point: np.ndarray) -> np.ndarray:
         bounds, own = self._space.bounds, super()._spacing(point)
         return own if bounds is None else np.maximum(own, bounds.spacing(point))
+
+    def _bounds(self) -> np.ndarray | None:
+        return None if (bounds := self._space.bounds) is None else np.array([bounds.low, bounds.high], float)
 
     def _need_one_run(self, caller: str) -> None:
         if self._sums.top.ndim:

@@ -1,16 +1,20 @@
 """`sample`: the sampler that needs no tuning."""
 
+from typing import Any
+
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxais.auto import derivatives, evaluators, machine, resuming
+from jaxais.auto import derivatives, evaluators, machine, posing, resuming
 from jaxais.auto.arguments import Arguments
+from jaxais.auto.reported import Reported
 from jaxais.auto.result import Fit, conclude
 from jaxais.core import checks, devices, host
 from jaxais.core.archive import PathLike
 from jaxais.core.module import PyTree
 from jaxais.core.staging import is_alone
 from jaxais.core.target import LogDensity
+from jaxais.models.model import Model
 from jaxais.runners.checkpoint import checked_path
 from jaxais.runners.pausing import Pause
 from jaxais.runners.progress import ProgressBar
@@ -19,11 +23,13 @@ from jaxais.runners.progress import ProgressBar
 @host.with_own_errors
 def sample(
     key: Array,
-    log_density: LogDensity,
-    init: PyTree,
+    log_density: LogDensity | Model,
+    init: PyTree = None,
     *,
     budget: int = 100_000,
     bounds: tuple[PyTree, PyTree] | None = None,
+    periodic: PyTree = None,
+    integer: PyTree = None,
     scale: PyTree = None,
     tolerance: float | None = None,
     draws: PyTree = None,
@@ -41,10 +47,17 @@ def sample(
     Args:
         key: a JAX random key. The same key gives the same result.
         log_density: one position in, one scalar out; unnormalised; −inf outside the support. It need not have a
-            gradient.
-        init: one position, an array or a pytree. Results come back in its structure, units and precision.
+            gradient. It may also be a model, such as `from_prior` or `interop.from_numpyro` returns. The result and
+            every other argument are then in the model's own units, and a dict may leave parameters out.
+        init: one position, an array or a pytree. Results come back in its structure, units and precision. A model
+            needs none.
         budget: the most evaluations of `log_density` to spend. One with its gradient counts as one.
-        bounds: `(low, high)`, each shaped like `init` or broadcastable to it, with ±inf for open ends.
+        bounds: `(low, high)`, each shaped like `init` or broadcastable to it, with ±inf for open ends. Equal bounds
+            fix a parameter at that value.
+        periodic: True for each parameter whose two bounds are one point, such as a phase; broadcastable to `init`. Its
+            estimates are circular.
+        integer: True for each parameter that takes whole values, its bounds included; broadcastable to `init`. The
+            evidence sums over them. A leaf that holds only integers reaches `log_density` with an integer type.
         scale: how far from `init` the mass may lie, broadcastable to `init`. Give it if there may be several modes.
         tolerance: stop once the standard error of the log evidence is below this.
         draws: existing draws of the target, such as MCMC's: like `init`, with leading axes such as (chains, steps).
@@ -58,8 +71,16 @@ def sample(
         SamplingError: if no draw has a finite weight, or the target returned +inf. Under `jit` or `vmap` nothing is
             raised or warned of: the estimates of such a run are NaN, and `Result.check` tells why.
     """
-    key, given = checks.random_key(key), Arguments.of(init, budget, bounds, scale, tolerance, draws)
-    path = checked_path(checkpoint, (key, log_density, given.arrays), mesh := devices.checked(mesh))
+    key, kinds = checks.random_key(key), {"bounds": bounds, "periodic": periodic, "integer": integer}
+    view, given = posing.posed(log_density, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds)
+    fit = _fitted(key, log_density if view is None else view.target, given, devices.checked(mesh), progress, checkpoint)
+    return fit if view is None else Reported.of(fit, view)  # type: ignore[return-value]
+
+
+def _fitted(
+    key: Array, log_density: Any, given: Arguments, mesh: Mesh | None, progress: bool, checkpoint: PathLike | None
+) -> Fit:
+    path = checked_path(checkpoint, (key, log_density, given.arrays), mesh)
     if not is_alone((key, log_density, given.arrays)):
         target = evaluators.traced_target(log_density, given.layout, given.init.dtype, mesh)
         start = given.start(key, has_gradient=evaluators.is_differentiable(target, given.init))

@@ -19,21 +19,36 @@ import numpy as np
 from jaxais.auto.sample import sample
 from jaxais.cli import values
 from jaxais.core import checks
+from jaxais.core.layout import Layout
+from jaxais.core.target import is_numpyro_function
 from jaxais.estimates import report
+from jaxais.interop import from_pymc
 from jaxais.interop.functions import from_numpy
+from jaxais.models.model import Model
 from jaxais.storage import files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.description = 'Positions are written as 1.5, as 0,0 or as \'{"mu": 0, "sigma": 1}\'.'
+    parser.description = 'Positions are written as 1.5, as 0,0 or as \'{"mu": 0, "sigma": 1}\', or kept in a JSON file.'
     parser.add_argument(
-        "target", metavar="FILE:NAME", help="a log density, or an object that has one, in a Python file"
+        "target",
+        metavar="FILE:NAME",
+        help="in a Python file, a log density, or a model such as from_prior or from_numpyro returns",
     )
     parser.add_argument(
         "--init", type=values.position, help="a rough guess (default: the object's init, or the file's)"
     )
     parser.add_argument("--low", type=values.position, help="lower bounds (default -inf)")
     parser.add_argument("--high", type=values.position, help="upper bounds (default inf)")
+    parser.add_argument(
+        "--bounds",
+        type=values.position,
+        help='both at once, as {"low": ..., "high": ...} or as {"sigma": [0, null]}; equal ones fix a parameter',
+    )
+    parser.add_argument(
+        "--periodic", metavar="NAMES", help="parameters whose two bounds are one point, as in phase,x[2]"
+    )
+    parser.add_argument("--integer", metavar="NAMES", help="parameters that take whole values")
     parser.add_argument("--scale", type=values.position, help="how far from init the mass may lie")
     parser.add_argument("--budget", type=float, default=100_000, help="the most evaluations to spend (default 1e5)")
     parser.add_argument("--tolerance", type=float, help="stop at this standard error of the log evidence")
@@ -59,6 +74,9 @@ def execute(arguments: argparse.Namespace) -> int:
             raise ValueError("--output and --checkpoint must be different files.")
     if arguments.float64:  # as the file itself may do
         jax.config.update("jax_enable_x64", True)
+    if arguments.bounds is not None and (arguments.low is not None or arguments.high is not None):
+        raise ValueError("--bounds stands for --low and --high: give only it, or only those.")
+    own_words, sys.argv = sys.argv, [str(path)]  # the file may parse a command line of its own
     try:
         with contextlib.redirect_stdout(sys.stderr):  # what the user's file prints must not spoil the report
             result = _sample(arguments, _imported(path), attribute)
@@ -66,6 +84,8 @@ def execute(arguments: argparse.Namespace) -> int:
         if not _show_if_from(path, error):
             raise
         return 1
+    finally:
+        sys.argv = own_words
     print(json.dumps(_as_json(result), indent=2) if arguments.json else result.summary())
     if arguments.output is not None:
         files.save(arguments.output, result)
@@ -90,24 +110,47 @@ def _sample(arguments: argparse.Namespace, module: ModuleType, name: str) -> Any
         own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise ValueError(f"{module.__file__} defines no {name}" + (f", only {', '.join(own)}." if own else "."))
     target = getattr(module, name)
-    log_density = getattr(target, "log_density", target)
-    inits = arguments.init, getattr(target, "init", None), getattr(module, "init", None)
-    if (init := next((value for value in inits if value is not None), None)) is None:
-        raise ValueError("give --init, or define init in the file.")
+    log_density, init, layout = _target(arguments, module, name, target)
     low, high = arguments.low, arguments.high
-    bounds = (-math.inf if low is None else low, math.inf if high is None else high)
+    if arguments.bounds is not None:
+        low, high = values.bounds(arguments.bounds, layout.structure.unflatten(layout.shapes))
+    bounds = values.opened(low, -math.inf), values.opened(high, math.inf)
     with warnings.catch_warnings(action="ignore", category=checks.SamplingWarning):  # the report holds them
         return sample(
             jax.random.key(arguments.seed),
-            from_numpy(log_density) if arguments.numpy else log_density,
+            log_density,
             init,
             budget=arguments.budget,
             bounds=None if low is None and high is None else bounds,
+            periodic=values.mask("--periodic", arguments.periodic, layout),
+            integer=values.mask("--integer", arguments.integer, layout),
             scale=arguments.scale,
             tolerance=arguments.tolerance,
             progress=sys.stderr.isatty(),
             checkpoint=arguments.checkpoint,
         )
+
+
+def _target(arguments: argparse.Namespace, module: ModuleType, name: str, target: Any) -> tuple[Any, Any, Layout]:
+    """What `sample` takes for its target and its start, and the layout of the parameters."""
+    if type(target).__module__.startswith("pymc."):
+        target = from_pymc(target)
+    if isinstance(target, Model):  # it knows whether its likelihood is in NumPy
+        return target, arguments.init, target._own
+    log_density = getattr(target, "log_density", target)
+    inits = arguments.init, getattr(target, "init", None), getattr(module, "init", None)
+    init = next((value for value in inits if value is not None), None)
+    if is_numpyro_function(log_density) and init is None:
+        raise ValueError(
+            f"{name} is a NumPyro model function. Add posterior = jaxais.interop.from_numpyro({name}, *its_arguments) "
+            f"to the file, and sample {Path(module.__file__ or '').name}:posterior."
+        )
+    if init is None:
+        raise ValueError(
+            "give --init, or define init in the file. For a NumPyro model, see jaxais.interop.from_numpyro."
+        )
+    layout = Layout.of_point("init", checks.finite("init", init))
+    return from_numpy(log_density) if arguments.numpy else log_density, init, layout
 
 
 def _show_if_from(path: Path, error: Exception) -> bool:

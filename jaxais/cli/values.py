@@ -1,10 +1,18 @@
-"""Numbers and positions as people type them in a shell."""
+"""Numbers, positions, bounds and masks, as people type them in a shell or keep them in a JSON file."""
 
 import argparse
 import ast
+import json
+import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
+
+from jaxais.core.layout import Layout
 
 _NEGATIVE = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
 _INFINITY = re.compile(r"(?<![\w\"'])inf(inity)?(?![\w\"'])", re.IGNORECASE)
@@ -16,11 +24,100 @@ def protect_negatives(words: Sequence[str]) -> list[str]:
 
 
 def position(text: str) -> Any:
-    """A number, a list or a dict, as in Python or JSON. A list needs no brackets, and `inf` is a number."""
+    """A number, a list or a dict, as in Python or JSON, or the name of a JSON file that holds one.
+
+    A list needs no brackets, and `inf` is a number.
+    """
+    text = text.strip()
     try:
-        value = ast.literal_eval(_INFINITY.sub("1e999", text.strip().replace("−", "-")))
+        return _numbers(_literal(text))
     except (SyntaxError, ValueError):
-        raise argparse.ArgumentTypeError(
-            f'{text.strip()!r} is not a number, a list such as 0,1.5 or a dict such as \'{{"mu": 0, "sigma": 1}}\''
-        ) from None
-    return list(value) if isinstance(value, tuple) else value
+        if not _names_a_file(text):
+            raise argparse.ArgumentTypeError(
+                f'{text!r} is not a number, a list such as 0,1.5, a dict such as \'{{"mu": 0, "sigma": 1}}\' '
+                "or a JSON file"
+            ) from None
+    try:
+        return _numbers(_read(Path(text.removeprefix("@")).expanduser()))
+    except (OSError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"cannot read {text}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _literal(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError:
+        return ast.literal_eval(_INFINITY.sub("1e999", text.strip().replace("−", "-")))
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(names := [name for name, _ in pairs]):
+        raise ValueError(f"it names {max(names, key=names.count)!r} twice")
+    return found
+
+
+def _names_a_file(text: str) -> bool:
+    return text.startswith("@") or text.lower().endswith(".json") or os.path.exists(os.path.expanduser(text))
+
+
+def _read(path: Path) -> Any:
+    """In any of JSON's encodings, with or without a byte order mark."""
+    data = path.read_bytes()
+    text = data.decode(json.detect_encoding(data))
+    try:
+        return _literal(text)
+    except (SyntaxError, ValueError):
+        return json.loads(text, object_pairs_hook=_without_repeats)  # for its account of the line and the column
+
+
+def _numbers(value: Any) -> Any:
+    """With lists for tuples, and numbers for texts such as "-inf", which strict JSON cannot write otherwise."""
+    if isinstance(value, dict):
+        return {name: _numbers(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_numbers, value))
+    if isinstance(value, str):
+        try:
+            return float(value.replace("−", "-"))
+        except ValueError:
+            raise ValueError(f"it holds {value!r}, which is not a number") from None
+    return value
+
+
+def opened(end: Any, infinity: float) -> Any:
+    """One side of the bounds, in which null is an open end."""
+    return jax.tree.map(lambda x: infinity if x is None else x, end, is_leaf=lambda x: x is None)
+
+
+def bounds(value: Any, init: Any) -> tuple[Any, Any]:
+    """From `{"low": ..., "high": ...}`, or from a pair `[low, high]` under the name of each bounded parameter."""
+    names = list(init) if isinstance(init, dict) else []
+    if isinstance(value, dict) and value.keys() <= {"low", "high"} and not value.keys() & set(names):
+        return value.get("low"), value.get("high")
+    if not isinstance(value, dict) or not names:
+        raise ValueError(
+            '--bounds must be {"low": ..., "high": ...}, or for named parameters {"sigma": [0, null], ...}.'
+        )
+    for name, pair in value.items():
+        if name not in names:
+            raise ValueError(f"--bounds names {name!r}, but the parameters are {', '.join(names)}.")
+        if not isinstance(pair, list) or len(pair) != 2:
+            raise ValueError(f"--bounds must give {name} a pair [low, high], not {pair!r}.")
+    low, high = ({name: value.get(name, [None, None])[side] for name in names} for side in range(2))
+    return low, high
+
+
+def mask(flag: str, text: str | None, layout: Layout) -> Any:
+    """From names with commas between them, such as `phase,x[2]`; or from a mask of true and false."""
+    if text is None:
+        return None
+    names, found = [name.replace(" ", "") for name in layout.names()], np.zeros(layout.dim, bool)
+    for wanted in re.split(r",(?![^\[]*\])", text.replace(" ", "")):
+        if not any(matches := [wanted in (name, name.partition("[")[0]) for name in names]):
+            try:
+                return position(text)
+            except argparse.ArgumentTypeError as error:
+                unknown = f"{flag} names {wanted!r}, but the parameters are {', '.join(layout.names()[:20])}."
+                raise ValueError(f"{flag}: {error}" if _names_a_file(text) else unknown) from None
+        found |= matches
+    return layout.unflatten(found)

@@ -1,5 +1,6 @@
 """The map between a user's position, an array or a pytree, and the flat vector that samplers work on."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
@@ -53,13 +54,17 @@ class Layout:
         """The length of the flat vector."""
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Array) -> PyTree:
+    def unflatten(self, flat: Any) -> PyTree:
         """From `(..., d)` to the user's structure, with the leading axes on each leaf."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         return self.structure.unflatten(
             flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
             for end, shape in zip(ends, self.shapes, strict=True)
         )
+
+    def draws(self, flat: Any) -> PyTree:
+        """As `unflatten`, for draws rather than estimates: only draws can be integers."""
+        return self.unflatten(flat)
 
     def flatten(self, name: str, points: PyTree) -> Array:
         """From the user's structure, with any leading axes, to `(..., d)`."""
@@ -90,10 +95,24 @@ class Layout:
             own = self.structure.unflatten(self.shapes)
             if isinstance(values, dict) and isinstance(own, dict) and values.keys() != own.keys():
                 raise ValueError(f"{name} needs an entry for each of {list(own)}, but has {list(values)}.") from None
+            if culprit := self._misfit(values, count):
+                raise ValueError(f"{name} has shape {culprit}.") from None
             raise ValueError(
                 f"{name} has shape {jax.tree.map(jnp.shape, values)}, which does not broadcast against "
                 f"{count} position(s) of shape {self}."
             ) from None
+
+    def _misfit(self, values: PyTree, count: int) -> str | None:
+        """The words for the first leaf that `values` do not broadcast against, if that is what is wrong with them."""
+        places = self.structure.unflatten(range(len(self.shapes)))
+        with contextlib.suppress(TypeError, ValueError):
+            leaves = jax.tree.leaves(checks.broadcast_tree(values, places))
+            for name, leaf, shape in zip(leaf_names(places), leaves, self.shapes, strict=True):
+                pairs = zip(leaf.shape[::-1], (count, *shape)[::-1], strict=False)
+                if leaf.ndim > len(shape) + 1 or any(size not in (1, wanted) for size, wanted in pairs):
+                    wanted = f"{count} position(s) where {name} has shape {shape}"
+                    return f"{leaf.shape}, which does not broadcast against {wanted}"
+        return None
 
     def spread(self, name: str, values: PyTree) -> Array:
         """Broadcast `values`, or a pytree prefix of them, against one position: `(d,)`."""

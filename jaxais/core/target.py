@@ -1,5 +1,7 @@
 """The user's log density, as samplers see it: batched, checked and counted."""
 
+import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +18,8 @@ from jaxais.core.staging import stored
 from jaxais.core.tally import Tally
 
 LogDensity = Callable[[Any], Any]
+
+NUMPYRO_ADVICE = "For a NumPyro model function, pass jaxais.interop.from_numpyro(function, *args, **kwargs)."
 
 
 def as_pytree(log_density: LogDensity) -> LogDensity:
@@ -34,14 +38,16 @@ class Target(Module):
         try:
             with at_full_precision():
                 value = self.log_density(self.layout.unflatten(point))
-        except (TypeError, ValueError, IndexError) as error:
-            if not _needs_values(error):
+        except Exception as error:
+            self._refuse_a_model_function(error)
+            if not isinstance(error, TypeError | ValueError | IndexError) or not needs_values(error):
                 raise
             raise TypeError(
                 "JAX cannot trace log_density. If it uses NumPy, SciPy or Python's if on the position, pass "
                 "jaxais.from_numpy(log_density), or write it with jax.numpy and jnp.where."
             ) from error
         if not isinstance(value, Array | np.ndarray | np.number | int | float) or jnp.iscomplexobj(value):
+            self._refuse_a_model_function(None)
             raise TypeError(f"log_density must return one real scalar, not {_describe(value)}.")
         if jnp.size(value) != 1:
             raise ValueError(
@@ -49,6 +55,10 @@ class Target(Module):
                 f"{self.layout}. Is a sum missing?"
             )
         return jnp.asarray(value).reshape(()).astype(point.dtype)
+
+    def _refuse_a_model_function(self, error: Exception | None) -> None:
+        if is_numpyro_function(self.log_density):
+            raise TypeError(f"log_density calls numpyro.sample, so it is no log density. {NUMPYRO_ADVICE}") from error
 
     def evaluate(self, points: Array, tally: Tally) -> tuple[Array, Tally]:
         """The values at `points`, `(..., d)`, and `tally` with them counted. NaN and +inf come back as −inf."""
@@ -63,13 +73,28 @@ class Target(Module):
         return jnp.where(shaped < jnp.inf, shaped, -jnp.inf), jnp.isnan(shaped), tally.record(flat, values)
 
 
-def _needs_values(error: BaseException | None) -> bool:
+def is_numpyro_function(function: Any) -> bool:
+    """Whether its own code calls `numpyro.sample`, under whatever name that was imported."""
+    while (
+        inner := getattr(function, "func", None) or getattr(function, "function", None) or getattr(function, "fn", None)
+    ):
+        function = inner
+    if not inspect.isfunction(function := inspect.unwrap(function)) or (numpyro := sys.modules.get("numpyro")) is None:
+        return False
+    names = function.__code__.co_names
+    read = [function.__globals__.get(name) for name in names] + list(
+        inspect.getclosurevars(function).nonlocals.values()
+    )
+    return any(value is numpyro.sample or (value is numpyro and "sample" in names) for value in read)
+
+
+def needs_values(error: BaseException | None) -> bool:
     """Whether it comes of treating a traced array as a NumPy one. NumPy and SciPy may wrap JAX's error in their own."""
     if error is None:
         return False
     kinds = errors.ConcretizationTypeError, errors.TracerArrayConversionError, errors.TracerIntegerConversionError
     is_own = isinstance(error, (*kinds, errors.NonConcreteBooleanIndexError)) or "arrays are immutable" in str(error)
-    return is_own or _needs_values(error.__cause__ or error.__context__)
+    return is_own or needs_values(error.__cause__ or error.__context__)
 
 
 def _describe(value: Any) -> str:

@@ -11,6 +11,8 @@ from jaxais.core import checks
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
 from jaxais.core.tally import Tally
+from jaxais.estimates import export
+from jaxais.estimates.table import Table, Transform
 
 
 class Runs:
@@ -44,6 +46,12 @@ class Estimates(Runs):
     _tally: Tally
     _layout: Layout
 
+    # The model that was sampled, for `to_arviz`. It is code, so it is no field: a pytree's copy or a file lacks it.
+    _model: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_model"}
+
     @property
     def num_evals(self) -> Any:
         """Calls of the target, those of the start, the adaptation and any warm-up included."""
@@ -70,6 +78,21 @@ class Estimates(Runs):
     def cov(self) -> Array:
         """The covariance, `(d, d)`. A pytree's leaves are flattened in the order of `jax.tree.leaves`."""
         return self._estimate("cov")
+
+    def to_getdist(self, *, labels: Any = None, transform: Transform | None = None) -> Any:
+        """The weighted draws as GetDist's `MCSamples`, which is told of bounds, periods and derived quantities.
+
+        Args:
+            labels: LaTeX without dollar signs: one text for each coordinate, or a dict from some of their names.
+            transform: as for `summary`.
+        """
+        table = Table.of("to_getdist", self, transform)
+        sampler = "uncorrelated" if hasattr(self, "log_evidence") else "mcmc"
+        return export.to_getdist(table, labels, self._bounds() if transform is None else None, sampler)
+
+    def _bounds(self) -> np.ndarray | None:
+        """The low and the high end of each coordinate, `(2, d)`, if the run knows them."""
+        return None
 
     def check(self) -> Self:
         """Raise `SamplingError` if there is no estimate, and issue a `SamplingWarning` for each doubt about it.

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxais.core.marks import Marked
 from jaxais.core.target import LogDensity, Target, as_pytree
-from jaxais.estimates import mixing, report, stein
+from jaxais.estimates import circular, mixing, report, stein
 
 # Every run is held to the split R-hat, which costs next to nothing. The summary sorts the draws, and asks for more.
 _MAX_SPLIT_R_HAT = 1.05
@@ -90,29 +91,36 @@ def _is_stuck(xp: Any, result: Any, r_hat: Any) -> Any:
     """For each coordinate, in NumPy or JAX. An integer may rightly keep one value, but not all of the position."""
     leaves = jax.tree.leaves(result._sample_layout.unflatten(np.zeros(len(r_hat))))
     is_real = np.concatenate([np.full(leaf.size, leaf.dtype.kind == "f") for leaf in leaves])
+    is_real &= ~Marked.of(result._layout).may_be_constant
     return xp.isnan(r_hat) & (is_real | xp.isnan(r_hat).all())
 
 
-def summary(result: Any, log_density: LogDensity | None) -> str:
-    """The estimates and diagnostics, one coordinate a line, then those of the run."""
+def summary(result: Any, shown: Any, log_density: LogDensity | None) -> str:
+    """The estimates and diagnostics of `shown`, which is the result or a transform of it, then those of the run."""
     if message := failure(result):
         return f"Failed: {message}"
-    flatten = result._layout.flatten
-    columns = {name: result._estimate(key) for name, key in (("mean", "mean"), ("se", "mean_se"), ("sd", "std"))}
-    if result._points is None:
-        sizes = {"ESS": result._estimate("ess")}
+    flatten = shown._layout.flatten
+    columns = {name: shown._estimate(key) for name, key in (("mean", "mean"), ("se", "mean_se"), ("sd", "std"))}
+    if shown._points is None:
+        sizes = {"ESS": shown._estimate("ess")}
     else:
-        columns |= zip(("5%", "50%", "95%"), flatten("", result.quantile([0.05, 0.5, 0.95])), strict=True)
-        columns["lag 1"] = np.mean(np.asarray(mixing.autocorrelation(result._points, max_lag=1))[:, -1], axis=0)
-        sizes = {"bulk ESS": result._estimate("ess"), "tail ESS": flatten("", result.ess_tail())}
-    columns |= sizes | {"R-hat": result._estimate("r_hat")}
+        columns |= zip(("5%", "50%", "95%"), flatten("", shown.quantile([0.05, 0.5, 0.95])), strict=True)
+        columns["lag 1"] = np.mean(np.asarray(mixing.autocorrelation(shown._unwrapped(), max_lag=1))[:, -1], axis=0)
+        sizes = {"bulk ESS": shown._estimate("ess"), "tail ESS": flatten("", shown.ess_tail())}
+    columns |= sizes | {"R-hat": shown._estimate("r_hat")}
     formats = {"se": ".2g", "lag 1": ".2f", "R-hat": ".3f"} | dict.fromkeys(sizes, ".0f")
-    table = [["", *result._layout.names()]]
-    table += [[name, *(format(x, formats.get(name, ".5g")) for x in np.asarray(v))] for name, v in columns.items()]
+    table = [["", *shown._layout.names()]]
+    is_fixed = (np.asarray(columns["sd"]) == 0) & Marked.of(shown._layout).may_be_constant  # it has no diagnostics
+    for name, column in columns.items():
+        cells = zip(np.asarray(column), is_fixed, strict=True)
+        table.append(
+            [name, *("-" if fixed and np.isnan(x) else format(x, formats.get(name, ".5g")) for x, fixed in cells)]
+        )
     lines = aligned(table)
     divergences = f", {result.num_divergences:,} divergences" if result.diverged is not None else ""
     lines += [
         "",
+        *circular.notes(shown._layout),
         f"{len(result._last):,} chains of {int(result._steps):,} steps from {result.num_evals:,} evaluations",
         f"acceptance rate {np.mean(np.asarray(result.acceptance_rate)):.2f}{divergences}",
     ]
@@ -120,7 +128,7 @@ def summary(result: Any, log_density: LogDensity | None) -> str:
         lines.append("swap rates " + " ".join(f"{rate:.2f}" for rate in np.mean(np.asarray(result.swap_rate), axis=0)))
     if log_density is not None:
         lines.append(_stein_line(result, log_density))
-    found = doubts(result, columns["R-hat"])
+    found = doubts(result, result._estimate("r_hat"))
     if (least := np.fmin.reduce(np.ravel(list(sizes.values())))) < _MIN_ESS:
         found.append(f"The effective sample size is only {least:.0f}, so the errors are unreliable. Run longer.")
     return "\n".join(lines + [f"Warning: {doubt}" for doubt in found])
@@ -136,7 +144,7 @@ def aligned(columns: list[list[str]]) -> list[str]:
 
 
 def _stein_line(result: Any, log_density: LogDensity) -> str:
-    if result._sample_layout != result._layout:
+    if getattr(result._sample_layout, "dtypes", None):
         raise ValueError("The Stein discrepancy needs gradients, but these positions hold integers.")
     points = result._points.reshape(-1, result._layout.dim)
     points = points[:: -(-len(points) // _STEIN_DRAWS)]

@@ -6,14 +6,16 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxais.core import checks
 from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.tally import Counter, Tally
 from jaxais.core.target import LogDensity
-from jaxais.estimates import chain_report, export, mixing
+from jaxais.estimates import chain_report, circular, export, mixing, table
 from jaxais.estimates.base import Estimates, checked_levels, real_values
 from jaxais.estimates.batches import BatchSums
 from jaxais.numerics import linalg
@@ -28,7 +30,7 @@ class ChainResult(Estimates, Module):
     It has the draws, `samples`, and the last `positions`; the estimates `mean`, `std`, `cov`, `quantile` and
     `expectation`; the errors `mean_se` and `expectation_se`; the diagnostics `r_hat`, `ess`, `ess_bulk`, `ess_tail`,
     `num_evals`, `num_grad_evals`, `num_nan`, `num_divergences`, `num_limit_hits` and `warned`; and `resample`,
-    `summary`, `to_arviz` and `check`.
+    `summary`, `to_arviz`, `to_pandas`, `to_getdist` and `check`.
 
     Attributes:
         acceptance_rate: `(N,)`, each chain's mean probability of acceptance. It is 1 for a kernel that never rejects.
@@ -105,13 +107,13 @@ class ChainResult(Estimates, Module):
     def ess_tail(self) -> PyTree:
         """Each coordinate's effective sample size for its 5% and 95% quantiles."""
         self._need_samples("ess_tail")
-        return self._layout.unflatten(self._each_run(lambda run: mixing.ess(run._points, method="tail")))
+        return self._layout.unflatten(self._each_run(lambda run: mixing.ess(run._unwrapped(), method="tail")))
 
     def quantile(self, q: Any) -> PyTree:
         """Each coordinate's quantiles at `q`, a number or array in [0, 1] whose axes come first."""
         self._need_samples("quantile")
         q = checked_levels(q, self._last.dtype)
-        return self._layout.unflatten(self._each_run(lambda run: jnp.quantile(run._points, q, axis=(0, 1))))
+        return self._layout.unflatten(self._each_run(lambda run: jnp.quantile(run._unwrapped(), q, axis=(0, 1))))
 
     def expectation(self, f: Callable[[Any], PyTree]) -> PyTree:
         """The mean of `f`, which takes one position and returns an array or a pytree."""
@@ -132,24 +134,42 @@ class ChainResult(Estimates, Module):
 
         return self._sample_layout.unflatten(self._each_run(pick))
 
-    def summary(self, *, log_density: LogDensity | None = None) -> str:
+    def summary(self, *, log_density: LogDensity | None = None, transform: table.Transform | None = None) -> str:
         """A table of the estimates and diagnostics, with any warnings, to print.
 
         Given a smooth `log_density`, it also has the kernel Stein discrepancy of up to 1000 evenly spaced draws.
+        `transform` is as for `Result`.
         """
         checks.one_run("summary", self, self._steps.ndim)
         if log_density is not None:
             self._need_samples("The Stein discrepancy")
-        return chain_report.summary(self, log_density)
+        if transform is not None:
+            self._need_samples("transform")
+        return chain_report.summary(self, self if transform is None else self._transformed(transform), log_density)
 
-    def to_arviz(self, *, transform: Callable[[Any], PyTree] | None = None) -> Any:
-        """The chains as ArviZ's `InferenceData`, or from its version 1 a `DataTree`. `transform` is as for `Result`.
+    def _transformed(self, transform: table.Transform) -> Self:
+        """With the values of `transform` for its draws."""
+        layout, points = table.transformed(self, transform)
+        return self.replace(_points=points, _layout=layout, _sample_layout=layout)
 
-        Its sample statistics are the divergences and the `stats`.
+    def to_arviz(self, *, transform: table.Transform | None = None, model: Any = None, key: Array | None = None) -> Any:
+        """The chains as ArviZ's `InferenceData`, or from its version 1 a `DataTree`.
+
+        Its sample statistics are the divergences and the `stats`. `transform` and `model` are as for `Result`, and
+        `key` is for the posterior predictive draws.
         """
         self._need_sound_samples("to_arviz")
         stats = {} if self.diverged is None else {"diverging": at_last_draw(self.diverged, self._steps)}
-        return export.to_arviz(self.samples, transform, stats | (self.stats or {}), {"num_evals": self.num_evals})
+        source = self, model, jax.random.key(0) if key is None else checks.random_key(key)
+        return export.to_arviz(
+            self.samples, transform, stats | (self.stats or {}), {"num_evals": self.num_evals}, source
+        )
+
+    def to_pandas(self, *, transform: table.Transform | None = None) -> Any:
+        """A `DataFrame` with a column for each coordinate, named as in `summary`, and with "chain" and "draw"."""
+        whole = table.Table.of("to_pandas", self, transform)
+        chain, draw = np.divmod(np.arange(len(whole.points)), int(self._steps))
+        return export.to_pandas(whole.layout, whole.points, chain=chain, draw=draw)
 
     def __repr__(self) -> str:
         return self._described(
@@ -183,14 +203,6 @@ class ChainResult(Estimates, Module):
 
     @functools.partial(jax.jit, static_argnames="name")
     def _estimate(self, name: str) -> Array:
-        of_points = {
-            "mean": _mean,
-            "mean_se": self._mean_se,
-            "std": lambda points: jnp.sqrt(_mean(jnp.square(points - _mean(points)))),
-            "cov": _cov,
-            "r_hat": mixing.r_hat,
-            "ess": mixing.ess,
-        }
         of_sums = {
             "mean": lambda sums: sums.mean,
             "mean_se": lambda sums: sums.mean_se(coupled=self._coupled),
@@ -201,7 +213,24 @@ class ChainResult(Estimates, Module):
         }
         if self._points is None:
             return self._each_run(lambda run: of_sums[name](run._sums))
-        return self._each_run(lambda run: of_points[name](run._points))  # type: ignore[operator]
+        if Marked.of(self._layout).circles:
+            return self._each_run(lambda run: circular.estimate(name, run._points, run._layout, run._statistic))
+        return self._each_run(lambda run: run._statistic(name, run._points))
+
+    def _statistic(self, name: str, values: Array) -> Array:
+        """An estimate from `values`, `(N, steps, k)`, at one run's draws."""
+        of_points: dict[str, Callable[[Array], Array]] = {
+            "mean": _mean,
+            "mean_se": self._mean_se,
+            "std": lambda points: jnp.sqrt(_mean(jnp.square(points - _mean(points)))),
+            "cov": _cov,
+            "r_hat": mixing.r_hat,
+            "ess": mixing.ess,
+        }
+        return of_points[name](values)
+
+    def _unwrapped(self: Any) -> Array:
+        return circular.unwrapped(self._points, self._layout, self._statistic)
 
     def _mean_se(self, values: Array) -> Array:
         # Chains that hand points to each other are correlated, which only the series of their average shows.
@@ -209,6 +238,7 @@ class ChainResult(Estimates, Module):
 
     def _average(self, caller: str, f: Callable[[Any], PyTree], statistic: Callable[[Array], Array]) -> PyTree:
         self._need_samples(caller)
+        f = table.checked_function("f", f, self._layout)
 
         def of_leaf(values: Array) -> Array:
             return statistic(real_values(values).astype(self._last.dtype))

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxais.core import checks
+from jaxais.core.marks import Marked
+from jaxais.estimates import circular
 
 _MAX_PARETO_K = 0.7
 MIN_ESS = 20
@@ -78,6 +80,14 @@ ALARMS = {
     "piled": (
         "Some of the mass lies closer to a bound than the floating-point numbers reach, so the estimates are off by "
         "more than their standard errors show. Write the density in the log or logit of that parameter, or use float64."
+    ),
+    "coarse": (
+        "The posterior is so much narrower than the prior that the coordinates in which the model is sampled round it "
+        "coarsely. That limits the estimates, whatever their standard errors say. Narrow the prior, or use float64."
+    ),
+    "tail": (
+        "Some of the mass lies so far out in a prior's tail that its quantiles cannot be computed there, so the "
+        "estimates are wrong. Widen that prior."
     ),
     "tolerance": "The budget ran out before the standard error of the log evidence reached the tolerance. Raise it.",
     "level": (
@@ -234,7 +244,16 @@ def is_rounded(xp: Any, level: Any, error: Any) -> Any:
 
 def _is_coarse(result: Any, ess: Any, sd: Any, steps: Any) -> Any:
     """For each coordinate. Draws with no density, as in plain Monte Carlo, may well be discrete."""
-    return (ess >= MIN_ESS) & (result.num_evals > 0) & (sd < _STEPS_IN_A_SD * steps)
+    return (
+        (ess >= MIN_ESS)
+        & (result.num_evals > 0)
+        & is_too_narrow(sd, steps)
+        & ~Marked.of(result._layout).may_be_constant
+    )
+
+
+def is_too_narrow(sd: Any, steps: Any) -> Any:
+    return sd < _STEPS_IN_A_SD * steps
 
 
 def lost_resolution(level: Any, error: float = math.inf) -> list[str]:
@@ -267,22 +286,23 @@ def _or_float64(dtype: Any) -> str:
     return ', or use float64: jax.config.update("jax_enable_x64", True).' if dtype == np.float32 else "."
 
 
-def summary(result: Any) -> str:
-    """The estimates, one coordinate a line, then the diagnostics."""
+def summary(result: Any, shown: Any) -> str:
+    """The estimates of `shown`, which is the result or a transform of it, then the result's diagnostics."""
     if message := failure(result):
         return f"Failed: {message}"
-    columns = {"mean": result.mean(), "se": result.mean_se(), "sd": result.std()}
+    columns = {"mean": shown.mean(), "se": shown.mean_se(), "sd": shown.std()}
     if result.log_weights is not None:
-        columns |= {f"{q:.0%}": result.quantile(q) for q in (0.05, 0.5, 0.95)}
-    rows = np.stack([result._layout.flatten(name, column) for name, column in columns.items()], axis=1)
-    names = result._layout.names()
+        columns["quantiles"] = shown.quantile([0.05, 0.5, 0.95])
+    rows = np.vstack([shown._layout.flatten(name, column) for name, column in columns.items()]).T
+    names, heads = shown._layout.names(), ["mean", "se", "sd", "5%", "50%", "95%"][: rows.shape[1]]
     width = max(map(len, names))
-    lines = [" " * width + "".join(f"{name:>12}" for name in columns)]
+    lines = [" " * width + "".join(f"{name:>12}" for name in heads)]
     lines += [name.ljust(width) + "".join(f"{x:>12.5g}" for x in row) for name, row in zip(names, rows, strict=True)]
     # Equal weights have no tail, and their k of +inf would read as the worst.
     tail = f", Pareto k {k:.2f}" if math.isfinite(k := float(result.pareto_k)) else ""
     lines += [
         "",
+        *circular.notes(shown._layout),
         f"log evidence {result.log_evidence:.5f} ± {result.log_evidence_se:.2g}",
         f"ESS {result.ess:,.0f} from {result.num_evals:,} evaluations{tail}",
     ]

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxais.core import checks, memory
 from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.tally import Tally
-from jaxais.estimates import export, report
+from jaxais.estimates import circular, export, report, table
 from jaxais.estimates.base import Estimates, checked_levels, real_values
-from jaxais.estimates.sums import RunningSums, by_round
+from jaxais.estimates.sums import RunningSums, by_round, summed
 from jaxais.numerics import categorical
 from jaxais.weights import pareto, resampling
 
@@ -30,7 +31,8 @@ class Result(Estimates, Module):
 
     It has the draws, `samples`; the estimates `log_evidence`, `mean`, `std`, `cov`, `quantile` and `expectation`; the
     errors `log_evidence_se`, `mean_se` and `expectation_se`; the diagnostics `ess`, `pareto_k`, `num_evals`,
-    `num_grad_evals`, `num_nan` and `warned`; and `resample`, `summary`, `to_arviz` and `check`.
+    `num_grad_evals`, `num_nan` and `warned`; and `resample`, `summary`, `to_arviz`, `to_pandas`, `to_getdist` and
+    `check`.
 
     Attributes:
         log_weights: `(S,)`, unnormalised: their mean estimates the evidence. `None` with `keep_samples=False`.
@@ -56,7 +58,7 @@ class Result(Estimates, Module):
     @property
     def samples(self) -> PyTree:
         """The draws, with a leading axis S. They follow the target only together with `log_weights`."""
-        return None if self._points is None else self._layout.unflatten(self._points)
+        return None if self._points is None else self._layout.draws(self._points)
 
     @property
     def log_evidence(self) -> Array:
@@ -88,8 +90,12 @@ class Result(Estimates, Module):
         """Each coordinate's quantiles at `q`, a number or array in [0, 1] whose axes come first."""
         self._need_samples("quantile")
         q = checked_levels(q, self._sums.top.dtype)
-        flat = self._each_run(lambda run: run._if_valid(_quantile(run._points, run.log_weights, q)))
-        return self._layout.unflatten(flat)
+
+        def of_run(run: Any) -> Array:
+            points = circular.unwrapped(run._points, run._layout, run._statistic)
+            return run._if_valid(_quantile(points, run.log_weights, q))
+
+        return self._layout.unflatten(self._each_run(of_run))
 
     def expectation(self, f: Callable[[Any], PyTree]) -> PyTree:
         """The mean of `f`, which takes one position and returns an array or a pytree."""
@@ -109,12 +115,21 @@ class Result(Estimates, Module):
             index = jax.random.permutation(order_key, resampling.resample(pick_key, run.log_weights, n))
             return run._if_valid(run._points[index])
 
-        return self._layout.unflatten(self._each_run(pick))
+        return self._layout.draws(self._each_run(pick))
 
-    def summary(self) -> str:
-        """A table of the estimates and diagnostics, with any warnings, to print."""
+    def summary(self, *, transform: table.Transform | None = None) -> str:
+        """A table of the estimates and diagnostics, with any warnings, to print.
+
+        Args:
+            transform: a JAX function from one draw to an array or a pytree, whose estimates the table then holds.
+        """
         checks.one_run("summary", self, self._sums.top.ndim)
-        return report.summary(self)
+        if transform is None:
+            return report.summary(self, self)
+        self._need_samples("transform")
+        layout, points = table.transformed(self, transform)
+        sums = jax.jit(summed, static_argnums=2)(points, self.log_weights, self._rounds)
+        return report.summary(self, self.replace(_points=points, _sums=sums, _layout=layout))
 
     def to_arviz(
         self,
@@ -122,6 +137,7 @@ class Result(Estimates, Module):
         key: Array | None = None,
         num_samples: int | None = None,
         transform: Callable[[Any], PyTree] | None = None,
+        model: Any = None,
     ) -> Any:
         """One chain of equally weighted draws, as ArviZ's `InferenceData`, or from its version 1 a `DataTree`.
 
@@ -130,17 +146,52 @@ class Result(Estimates, Module):
             num_samples: by default the ESS, up to 10,000, so that ArviZ does not take them for more than they are
                 worth.
             transform: from one position to what should be stored for it, such as a NumPyro model's `constrain`.
+            model: a NumPyro or PyMC model, which adds the groups "log_likelihood", "observed_data" and
+                "posterior_predictive". By default it is the one that was sampled, which a result forgets when it is
+                saved, fused or returned from `jit`. `False` leaves those groups out.
         """
-        self._need_sound_samples("to_arviz")
+        key = jax.random.key(0) if key is None else checks.random_key(key)
+        draws = jax.tree.map(lambda leaf: leaf[None], self._exported("to_arviz", key, num_samples))
+        facts = {
+            name: getattr(self, name) for name in ("log_evidence", "log_evidence_se", "ess", "pareto_k", "num_evals")
+        }
+        return export.to_arviz(draws, transform, {}, facts, (self, model, jax.random.fold_in(key, 1)))
+
+    def to_pandas(
+        self,
+        *,
+        weighted: bool = False,
+        key: Array | None = None,
+        num_samples: int | None = None,
+        transform: table.Transform | None = None,
+    ) -> Any:
+        """A `DataFrame` of equally weighted draws, with a column for each coordinate, named as in `summary`.
+
+        Args:
+            weighted: give all the draws that have weight instead, with a column "weight" that sums to one.
+            key, num_samples, transform: as for `to_arviz`.
+        """
+        if weighted:
+            if key is not None or num_samples is not None:
+                raise ValueError("key and num_samples are for resampling, which weighted=True leaves out.")
+            whole = table.Table.of("to_pandas", self, transform)
+            return export.to_pandas(whole.layout, whole.points, weight=whole.weights)
+        draws = self._exported("to_pandas", jax.random.key(0) if key is None else key, num_samples)
+        layout, points = self._layout, self._layout.flatten("draws", draws).astype(self._sums.top.dtype)
+        if transform is not None:
+            layout, points = table.transformed(self, transform, points)
+        return export.to_pandas(Marked.of(layout), np.asarray(points))
+
+    def _exported(self, caller: str, key: Array, num_samples: int | None) -> PyTree:
+        """Equally weighted draws."""
+        self._need_sound_samples(caller)
         count = (
             round(np.fmin(np.fmax(float(self.ess), 1), _MOST_EXPORTED))
             if num_samples is None
             else checks.size("num_samples", num_samples)
         )
         memory.require_draws("num_samples", count, self._layout.dim, self._sums.top.dtype)
-        draws = jax.tree.map(lambda leaf: leaf[None], self.resample(jax.random.key(0) if key is None else key, count))
-        names = "log_evidence", "log_evidence_se", "ess", "pareto_k", "num_evals"
-        return export.to_arviz(draws, transform, {}, {name: getattr(self, name) for name in names})
+        return self.resample(key, count)
 
     def __repr__(self) -> str:
         def facts() -> str:
@@ -172,10 +223,20 @@ class Result(Estimates, Module):
 
     @functools.partial(jax.jit, static_argnames="name")
     def _estimate(self, name: str) -> Array:
-        return self._each_run(lambda run: run._if_valid(getattr(run._sums, name)))
+        def of_run(run: Any) -> Array:
+            if Marked.of(run._layout).circles and name != "log_evidence_se":
+                return run._if_valid(circular.estimate(name, run._points, run._layout, run._statistic))
+            return run._if_valid(getattr(run._sums, name))
+
+        return self._each_run(of_run)
+
+    def _statistic(self: Any, name: str, values: Array) -> Array:
+        """An estimate such as "mean" or "cov" from `values`, `(S, k)`, at one run's draws."""
+        return getattr(summed(values, self.log_weights, self._rounds), name)
 
     def _average(self, caller: str, f: Callable[[Any], PyTree], name: str) -> PyTree:
         self._need_samples(caller)
+        f = table.checked_function("f", f, self._layout)
 
         def average(run: Any) -> PyTree:
             def of_leaf(values: Array) -> Array:

@@ -244,6 +244,17 @@ class RunningSums(Module):
         return _divide(self.position.total.value, self.count.value)
 
 
+def summed(points: Array, log_weights: Array, rounds: tuple[int, int]) -> RunningSums:
+    """Of draws `(S, d)` in these `rounds`. A coordinate that never varies has its value for a mean, unrounded."""
+    first = points[jnp.argmax(log_weights)]
+    origin = jnp.where(jnp.all((points == first) | ~(log_weights > -jnp.inf)[:, None], axis=0), first, 0)
+    sums = RunningSums.of(by_round(points - origin, *rounds), by_round(log_weights, *rounds))
+    mean = sums.rows.mean
+    return sums.replace(
+        rows=sums.rows.replace(mean=mean.replace(value=mean.value + jnp.pad(jnp.tile(origin, 2), (0, 3))))
+    )
+
+
 def by_round(draws: Array, steps: int, round_size: int) -> Array:
     """`(S, ...)` as `(R, n, ...)`, where a round takes `round_size` consecutive draws from each of `steps` steps."""
     stacked = draws.reshape(steps, -1, round_size, *draws.shape[1:]).swapaxes(0, 1)

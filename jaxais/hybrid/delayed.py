@@ -16,9 +16,11 @@ from jaxais.mcmc import metropolis
 from jaxais.mcmc.kernel import Kernel, optional_target, part
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Walkers, Warmup, in_turn
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def delayed_acceptance(log_density: LogDensity | None = None, *, surrogate: LogDensity, kernel: Kernel) -> Kernel:
     """Delayed acceptance (Christen and Fox, 2005): a cheap density screens each candidate. Exact.
 

@@ -13,15 +13,18 @@ from jaxais.core import control
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree
 from jaxais.core.target import LogDensity
+from jaxais.estimates import table
 from jaxais.estimates.chain_result import ChainResult
 from jaxais.hybrid.tries import Independent, options
 from jaxais.mcmc import metropolis
 from jaxais.mcmc.kernel import ChainDraws, ChainState, Kernel
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import linalg, random
 
 
+@takes_models
 def i_mtm2(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
     """I-MTM2 (Luengo and others, 2020, algorithm 23). Exact; N evaluations a step.
 
@@ -32,6 +35,7 @@ def i_mtm2(log_density: LogDensity | None = None, *, proposal: Any, num_tries: i
     return _Grouped(*options(log_density, proposal, num_tries))
 
 
+@takes_models
 def group_metropolis(log_density: LogDensity, *, proposal: Any, num_tries: int) -> Kernel:
     """Group Metropolis sampling (Martino, Elvira and Camps-Valls, 2017). Exact; N evaluations a step.
 
@@ -116,6 +120,9 @@ class GroupResult(ChainResult):
         return (
             self._each_run(estimate) if name in ("mean", "mean_se", "std", "cov") else ChainResult._estimate(self, name)
         )
+
+    def _transformed(self, transform: table.Transform) -> "GroupResult":
+        return super()._transformed(transform).replace(_groups=table.transformed(self, transform, self._groups)[1])
 
     def _values(self, f: Callable[[Any], PyTree]) -> PyTree:
         return jax.tree.map(self._within_groups, jax.vmap(jax.vmap(jax.vmap(f)))(self.groups))

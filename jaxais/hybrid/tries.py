@@ -19,10 +19,12 @@ from jaxais.mcmc.kernel import Kernel, Stepped, optional_target
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup
 from jaxais.mcmc.tries import Tries, log_swap_ratio
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 from jaxais.weights.denominators import log_ratio
 
 
+@takes_models
 def mtm(
     log_density: LogDensity | None = None,
     *,
@@ -47,6 +49,7 @@ def mtm(
     return _Walking(optional_target(log_density), checks.positive("step_size", step_size), size)
 
 
+@takes_models
 def i_mtm(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
     """Independent multiple-try Metropolis (Luengo and others, 2020, algorithm 22). Exact; N evaluations a step.
 
@@ -56,6 +59,7 @@ def i_mtm(log_density: LogDensity | None = None, *, proposal: Any, num_tries: in
     return _Swapping(*options(log_density, proposal, num_tries))
 
 
+@takes_models
 def ensemble_mcmc(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
     """Ensemble MCMC (Neal, 2011; Luengo and others, 2020, algorithm 25). Exact; N evaluations a step.
 

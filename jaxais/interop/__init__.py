@@ -2,6 +2,7 @@
 
 from jaxais.interop.distributions import from_distribution
 from jaxais.interop.kernels import from_blackjax
-from jaxais.interop.models import from_numpyro
+from jaxais.interop.numpyro_models import from_numpyro
+from jaxais.interop.pymc_models import from_pymc
 
-__all__ = ["from_blackjax", "from_distribution", "from_numpyro"]
+__all__ = ["from_blackjax", "from_distribution", "from_numpyro", "from_pymc"]

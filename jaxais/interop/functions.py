@@ -48,12 +48,12 @@ def from_numpy(
     if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "map", None))):
         raise TypeError(f"executor must have a map method, as ThreadPoolExecutor() does, but is {executor!r}.")
     logging.getLogger("jax._src.callback").addFilter(host.is_not_remembered)
-    return _NumpyTarget(_Functions(log_density, gradient or None, bool(vectorised)), executor)
+    return NumpyTarget(Functions(log_density, gradient or None, bool(vectorised)), executor)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _NumpyTarget(host.PythonTarget):
-    functions: "_Functions"
+class NumpyTarget(host.PythonTarget):
+    functions: "Functions"
     executor: Any
 
     @property
@@ -61,13 +61,16 @@ class _NumpyTarget(host.PythonTarget):
         return self.functions.gradient is not None
 
     def at(self, positions: PyTree, with_gradients: bool) -> tuple[np.ndarray, PyTree]:
-        count, evaluate = len(jax.tree.leaves(positions)[0]), functools.partial(self.functions.at, with_gradients)
-        if self.executor is None or count < 2:
-            return evaluate(positions)
+        parts = self.shared(functools.partial(self.functions.at, with_gradients), positions)
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def shared(self, evaluate: Callable[[PyTree], Any], positions: PyTree) -> list[Any]:
+        """`evaluate` of each worker's share of the positions, in order."""
+        if self.executor is None or (count := len(jax.tree.leaves(positions)[0])) < 2:
+            return [evaluate(positions)]
         shares = np.array_split(np.arange(count), min(count, _TASKS_PER_WORKER * _workers(self.executor)))
         parts = list(self.executor.map(evaluate, [_take(positions, share) for share in shares]))
-        parts = [part.result() if hasattr(part, "result") else part for part in parts]  # Dask's map returns futures
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return [part.result() if hasattr(part, "result") else part for part in parts]  # Dask's map returns futures
 
     @host.with_own_errors
     def __call__(self, position: PyTree) -> Array:
@@ -85,12 +88,12 @@ def _workers(executor: Any) -> int:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _called_back(target: _NumpyTarget, position: PyTree) -> Array:
+def _called_back(target: NumpyTarget, position: PyTree) -> Array:
     return _Callback.at(target, position, with_gradients=False)[0]
 
 
 @_called_back.defjvp
-def _(target: _NumpyTarget, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+def _(target: NumpyTarget, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
     if not target.has_gradient:
         raise TypeError(
             "This log_density from from_numpy has no gradient. Give from_numpy one as gradient=, use a sampler that "
@@ -105,14 +108,14 @@ def _(target: _NumpyTarget, primals: tuple[PyTree], tangents: tuple[PyTree]) -> 
 class _Callback:
     """Bytes cross unharmed, where XLA's own threads would round float64 unless it is enabled for the whole process."""
 
-    target: _NumpyTarget
+    target: NumpyTarget
     structure: Any  # of one position
     kinds: tuple[Any, ...]  # its leaves' shapes and types
     dtype: Any
     with_gradients: bool
 
     @classmethod
-    def at(cls, target: _NumpyTarget, position: PyTree, *, with_gradients: bool) -> tuple[Array, Array]:
+    def at(cls, target: NumpyTarget, position: PyTree, *, with_gradients: bool) -> tuple[Array, Array]:
         """The value, and the flat gradient, which is empty unless it is asked for."""
         leaves, structure = jax.tree.flatten(position)
         dtype = jnp.promote_types(jnp.result_type(*leaves, 0.0), jnp.float32)
@@ -145,7 +148,7 @@ def _take(points: PyTree, index: Any) -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Functions:
+class Functions:
     """The user's functions, with the checks of what they return. This is what goes to the workers."""
 
     log_density: Callable[[Any], Any]

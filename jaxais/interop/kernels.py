@@ -15,10 +15,12 @@ from jaxais.core.target import LogDensity
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 
 _PLAIN, _WITH_GRADIENT = ("position", "logdensity"), ("position", "logdensity", "logdensity_grad")
 
 
+@takes_models
 def from_blackjax(algorithm: Callable[..., Any], log_density: LogDensity | None = None, **parameters: Any) -> Kernel:
     """A Markov kernel that moves each chain by `algorithm(log_density, **parameters).step`.
 

@@ -65,7 +65,7 @@ class Kernel(Transition):
     """A Markov kernel, as `random_walk`, `nuts` and the rest return it.
 
     Give it to `run`, or write your own loop with `init`, `step` and `result`. Built without a log density, it is a part
-    for another sampler.
+    for another sampler. In place of a log density it takes a model, and beside either it takes bounds as `sample` does.
     """
 
     log_density: LogDensity | None
@@ -244,6 +244,7 @@ def optional_target(log_density: LogDensity | None) -> LogDensity | None:
 
 def part(name: str, kernel: Any) -> Kernel:
     """A kernel that another sampler will give a target."""
+    kernel = getattr(kernel, "kernel", None) if hasattr(kernel, "change") else kernel  # one with a model or bounds
     if not isinstance(kernel, Kernel):
         raise TypeError(f"{name} must be a Markov kernel such as jaxais.mala(step_size=0.5), not {kernel!r}.")
     if kernel.log_density is not None:

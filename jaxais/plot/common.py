@@ -7,11 +7,9 @@ import numpy as np
 
 from jaxais.core import optional
 from jaxais.core.layout import Layout
-from jaxais.estimates.chain_result import ChainResult
-from jaxais.estimates.result import Result
 
 Figure = Any
-_MOST_BY_DEFAULT = 8  # coordinates in one picture
+MOST_BY_DEFAULT = 8  # coordinates in one picture
 
 
 def grid(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
@@ -31,13 +29,6 @@ def checked(caller: str, result: Any, *kinds: type) -> Any:
     return run
 
 
-def weighted_points(result: Result | ChainResult) -> tuple[np.ndarray, np.ndarray]:
-    """The draws that have weight, `(S, d)`, and their weights, which sum to one."""
-    points = np.asarray(result._points, float).reshape(-1, result._layout.dim)
-    weights = relative(result.log_weights) if isinstance(result, Result) else np.ones(len(points))
-    return points[weights > 0], weights[weights > 0] / weights.sum()
-
-
 def relative(log_weights: Any) -> np.ndarray:
     """Weights, the largest of which is one."""
     log_weights = np.asarray(log_weights, float)
@@ -46,9 +37,13 @@ def relative(log_weights: Any) -> np.ndarray:
 
 def chosen(layout: Layout, parameters: Sequence[str] | None) -> list[int]:
     """The coordinates with these names, as `summary` prints them. A leaf's name stands for all of its own."""
-    names = layout.names()
+    return among(layout.names(), parameters)
+
+
+def among(names: list[str], parameters: Sequence[str] | None) -> list[int]:
+    """As `chosen`, from the names themselves."""
     if parameters is None:
-        if len(names) > _MOST_BY_DEFAULT:
+        if len(names) > MOST_BY_DEFAULT:
             raise ValueError(f"There are {len(names)} coordinates. Choose some, as in parameters={names[:2]}.")
         return list(range(len(names)))
     index: list[int] = []

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxais.auto.reported import Reported
 from jaxais.auto.result import Fit
 from jaxais.core import checks
 from jaxais.core.module import PyTree
@@ -64,7 +65,11 @@ def evidence(results: Result | Mapping[Any, Result], *, truth: float | None = No
         size = result._rounds[1]  # the draws of a round are stratified, so part of one is no estimate
         counts = size * np.unique(np.ceil(np.linspace(0, len(log_weights) // size, _CURVE_POINTS + 1)[1:]).astype(int))
         curve = np.logaddexp.accumulate(log_weights)[counts - 1] - np.log(counts)
-        evals = spent - len(log_weights) + counts if isinstance(result, Fit) else spent * counts / len(log_weights)
+        evals = (
+            spent - len(log_weights) + counts
+            if isinstance(result, Fit | Reported)
+            else spent * counts / len(log_weights)
+        )
         (line,) = panel.plot(evals, curve, label=None if label is None else str(label))
         error = np.nan_to_num(2 * float(result.log_evidence_se), posinf=0)
         panel.errorbar(spent, curve[-1], error, color=line.get_color(), marker="o", capsize=3)
@@ -84,7 +89,7 @@ def evidence(results: Result | Mapping[Any, Result], *, truth: float | None = No
 def traces(result: ChainResult, *, parameters: Sequence[str] | None = None) -> common.Figure:
     """Each chain's path and histogram, one coordinate a row, with divergences marked. `parameters`: see `corner`."""
     layout = common.checked("traces", result, ChainResult)._layout
-    index, points = common.chosen(layout, parameters), np.asarray(result._points, float)
+    index, points = common.chosen(layout, parameters), np.asarray(result._unwrapped(), float)
     steps = np.arange(0, points.shape[1], -(-points.shape[1] // _TRACE_POINTS))
     figure, axes = common.grid(len(index), 2, 4, 1.6, sharex="col", sharey="row", width_ratios=(4, 1))
     for i, (path, histogram) in zip(index, axes, strict=True):

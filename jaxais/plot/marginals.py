@@ -1,89 +1,264 @@
 """The corner plot."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxais.core import checks
-from jaxais.core.functions import user_function
 from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked
 from jaxais.core.module import PyTree
 from jaxais.estimates.chain_result import ChainResult
+from jaxais.estimates.export import labelled
 from jaxais.estimates.result import Result
-from jaxais.plot import common
+from jaxais.estimates.table import Table, Transform
+from jaxais.models import kinds
+from jaxais.plot import common, smoothing
 
 _SHARES = 0.95, 0.68  # of the mass inside each contour
-_TAIL = 0.001  # of the mass left out at each end of an axis
+_FINE = 2, 6  # cells of the smoothing in one bin, in a pair's panel and on the diagonal
 
 
 def corner(
-    result: Result | ChainResult,
+    result: Result | ChainResult | Sequence[Result | ChainResult] | Mapping[Any, Result | ChainResult],
     *,
     parameters: Sequence[str] | None = None,
+    labels: Sequence[str] | Mapping[str, str] | None = None,
+    truths: PyTree = None,
     truth: PyTree = None,
     bins: int = 50,
-    transform: Callable[[PyTree], PyTree] | None = None,
+    smooth: float = 1.0,
+    transform: Transform | None = None,
 ) -> common.Figure:
-    """Each coordinate's weighted histogram, and each pair's, with contours around 68% and 95% of the mass.
+    """Each coordinate's density, and each pair's, with contours around 68% and 95% of the mass.
+
+    An axis stops at a bound, and a periodic one is cut where there is no mass.
 
     Args:
-        result: of an importance sampler or a Markov kernel.
-        parameters: names as `summary` prints them, or of whole leaves. They are needed beyond eight coordinates.
-        truth: a position to mark.
+        result: of an importance sampler or a Markov kernel; or a list of results to overlay; or a dict of them, whose
+            keys make a legend.
+        parameters: names as `summary` prints them, or of whole leaves. By default all that vary, without the derived
+            ones if that makes more than eight. They are needed if there are still more.
+        labels: for the axes: one for each coordinate that is shown, or a dict from some of their names.
+        truths: values to mark: a position, of which a dict may leave parts out; or a list with one for each coordinate
+            that is shown, and None for no mark.
+        truth: another name for `truths`.
         bins: along each axis.
-        transform: from one position to what should be shown for it, such as a NumPyro model's `constrain`.
-            `parameters` and `truth` then refer to that.
+        smooth: multiplies the width of the smoothing, which is chosen from the draws. 0 gives plain histograms.
+        transform: from one position to what should be shown for it. `parameters` and `truths` then refer to that.
     """
-    layout = common.checked("corner", result, Result, ChainResult)._layout
-    points, weights = common.weighted_points(result)
-    if transform is not None:
-        positions = layout.unflatten(jnp.asarray(points, result._tally.infinite_at.dtype))
-        shown = checks.floats("What transform returns", jax.vmap(user_function("transform", transform))(positions))
-        layout = Layout.of_point("What transform returns", jax.tree.map(lambda leaf: leaf[0], shown))
-        points = np.asarray(layout.flatten("transform", shown), float)
-    index, bins = common.chosen(layout, parameters), checks.size("bins", bins, minimum=2)
-    points, names = points[:, index], [layout.names()[i] for i in index]
-    marks = None if truth is None else np.asarray(layout.spread("truth", checks.finite("truth", truth)))[index]
-    edges = [_edges(x, weights, bins) for x in points.T]
-    side = max(1.8, 4 / len(index))
-    figure, axes = common.grid(len(index), len(index), side, side, sharex="col")
+    if truth is not None and truths is not None:
+        raise ValueError("truth is another name for truths: give only one of them.")
+    named = dict(
+        result.items()
+        if isinstance(result, Mapping)
+        else enumerate(result if isinstance(result, Sequence) else [result])
+    )
+    if not named:
+        raise ValueError("result must hold at least one result.")
+    bins = checks.size("bins", bins, minimum=2)
+    smooth = float(checks.number("smooth", smooth, lambda x: (x >= 0) & (x < np.inf), "zero or more"))
+    tables = [
+        Table.of("plot.corner", common.checked("corner", each, Result, ChainResult), transform)
+        for each in named.values()
+    ]
+    names = _shown(tables, parameters)
+    every = list(dict.fromkeys(name for table in tables for name in table.layout.names()))
+    texts = labelled(names, dict(labels) if isinstance(labels, Mapping) else labels, names, every)
+    marks = _marks(truth if truths is None else truths, tables[0].layout, names, every, is_position=truths is None)
+    columns = [_Column.of(tables, name) for name in names]
+
+    side = max(1.8, 4 / len(names))
+    figure, axes = common.grid(len(names), len(names), side, side, sharex="col")
     for (row, column), panel in np.ndenumerate(axes):
         if column > row:
             panel.remove()
             continue
+        x, y = columns[column], columns[row]
+        for n in sorted(x.values.keys() & y.values.keys()):
+            if row == column:
+                _single(
+                    panel, x.values[n], tables[n].weights, x.axes[n], bins, smooth, f"C{n}", is_alone=len(tables) == 1
+                )
+            else:
+                points, both = np.column_stack([x.values[n], y.values[n]]), (x.axes[n], y.axes[n])
+                _pair(panel, points, tables[n].weights, both, bins, smooth, None if len(tables) == 1 else f"C{n}")
+        mark = {"color": "C3" if len(tables) == 1 else "0.15", "linewidth": 1}
+        if np.isfinite(marks[column]):
+            panel.axvline(x.placed(marks[column]), **mark)
         if row == column:
-            heights, _ = np.histogram(points[:, row], edges[row], weights=weights)
-            panel.stairs(heights / np.diff(edges[row]), edges[row], fill=True, alpha=0.7)
-            panel.set_yticks([])
+            panel.set(yticks=[], ylim=(0, None))
         else:
-            _pair(panel, points[:, [column, row]], weights, edges[column], edges[row])
-            panel.set_ylabel(names[row] if column == 0 else "")
+            if np.isfinite(marks[row]):
+                panel.axhline(y.placed(marks[row]), **mark)
+            panel.set(ylabel=texts[row] if column == 0 else "", ylim=y.limits(marks[row]))
             panel.tick_params(labelleft=column == 0)
-        if marks is not None:
-            panel.axvline(marks[column], color="C3", linewidth=1)
-            if row != column:
-                panel.axhline(marks[row], color="C3", linewidth=1)
-        panel.set_xlabel(names[column] if row == len(index) - 1 else "")
-        panel.locator_params(axis="x", nbins=4)
+            panel.locator_params(axis="y", nbins=4, integer=y.is_whole)
+        panel.set(xlabel=texts[column] if row == len(names) - 1 else "", xlim=x.limits(marks[column]))
+        panel.locator_params(axis="x", nbins=4, integer=x.is_whole)
+    if isinstance(result, Mapping):
+        from matplotlib.lines import Line2D
+
+        figure.legend(
+            [Line2D([], [], color=f"C{n}") for n in range(len(named))],
+            list(map(str, named)),
+            loc="upper right",
+            frameon=False,
+        )
     return figure
 
 
-def _edges(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
-    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
-    margin = (high - low) / 20 or max(abs(low), 1) / 100
-    return np.linspace(low - margin, high + margin, bins + 1)
+def _shown(tables: list[Table], parameters: Sequence[str] | None) -> list[str]:
+    """The names of the coordinates to show. A result may lack some of them."""
+    every = list(dict.fromkeys(name for table in tables for name in table.layout.names()))
+    if parameters is None:
+        varying, drawn = set(), set()
+        for table in tables:
+            names, varies = np.array(table.layout.names()), np.ptp(table.points, axis=0) > 0
+            varying |= set(names[varies])
+            drawn |= set(names[varies & ~table.layout.mask("derived")])
+        every = [
+            name for name in every if name in (varying if len(varying) <= common.MOST_BY_DEFAULT else drawn)
+        ] or every
+    return [every[i] for i in common.among(every, parameters)]
 
 
-def _pair(panel: common.Figure, points: np.ndarray, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    from scipy import ndimage  # slow to import
+def _marks(truths: PyTree, layout: Marked, names: list[str], every: list[str], *, is_position: bool) -> np.ndarray:
+    """One for each of `names`, with NaN for none."""
+    if truths is None:
+        return np.full(len(names), np.nan)
+    is_list = np.ndim(np.array(truths, object)) == 1 and all(np.ndim(x) == 0 for x in truths)
+    if is_list and len(truths) == len(names) and not (is_position and len(truths) == layout.dim):
+        return np.array([np.nan if x is None else x for x in truths], float)
+    if is_list and len(truths) != layout.dim:
+        raise ValueError(f"truths must hold one value for each of {', '.join(names)}, but holds {len(truths)}.")
+    found = {}
+    if is_list:
+        found, truths = dict(zip(layout.names(), truths, strict=True)), np.nan
+    elif isinstance(truths, Mapping):  # a key may name one coordinate, such as beta[0]
+        found = {name: value for name, value in truths.items() if name in every and np.ndim(value) == 0}
+        truths = {name: value for name, value in truths.items() if name not in found and value is not None} or np.nan
+    plain = Layout(layout.structure, layout.shapes)
+    flat = np.asarray(kinds.spread("truths", kinds.filled("truths", truths, np.nan, plain), plain), float)
+    found = dict(zip(layout.names(), flat, strict=True)) | found
+    return np.array([found.get(name) for name in names], float)
 
-    mass = np.histogramdd(points, bins=[x, y], weights=weights)[0].T
-    panel.pcolormesh(x, y, mass, cmap="Blues", vmin=0, rasterized=True)
-    smooth = ndimage.gaussian_filter(mass, 0.7)
-    ranked = np.sort(smooth, axis=None)[::-1]
+
+@dataclasses.dataclass(frozen=True)
+class _Column:
+    """One coordinate, in each of the results that have it."""
+
+    values: dict[int, np.ndarray]
+    axes: dict[int, smoothing.Axis]
+    window: tuple[float, float] | None  # the period that is shown
+
+    @classmethod
+    def of(cls, tables: list[Table], name: str) -> "_Column":
+        places = {n: table.layout.names().index(name) for n, table in enumerate(tables) if name in table.layout.names()}
+        values = {n: tables[n].points[:, i] for n, i in places.items()}
+        circle = next(
+            ((low, high) for n, i in places.items() for j, low, high in tables[n].layout.circles if j == i), None
+        )
+        window = None
+        if circle is not None:
+            window = _window(
+                np.concatenate(list(values.values())), np.concatenate([tables[n].weights for n in values]), circle
+            )
+            values = {n: _within(x, window) for n, x in values.items()}
+        axes = {n: smoothing.Axis.of(x, tables[n].weights, window) for n, x in values.items()}
+        return cls(values, axes, window)
+
+    @property
+    def is_whole(self) -> bool:
+        return all(axis.is_whole for axis in self.axes.values())
+
+    def placed(self, mark: float) -> float:
+        return mark if self.window is None else _within(mark, self.window)
+
+    def limits(self, mark: float) -> tuple[float, float]:
+        """They take in the mark, with a margin if it lies outside."""
+        low, high = min(axis.low for axis in self.axes.values()), max(axis.high for axis in self.axes.values())
+        mark, margin = self.placed(mark), (high - low) / 20
+        return mark - margin if mark < low - margin else np.fmin(
+            low, mark
+        ), mark + margin if mark > high + margin else np.fmax(high, mark)
+
+
+def _within(values: Any, window: tuple[float, float]) -> Any:
+    return window[0] + (values - window[0]) % (window[1] - window[0])
+
+
+def _window(values: np.ndarray, weights: np.ndarray, circle: tuple[float, float]) -> tuple[float, float]:
+    """The period around the mean that lies nearest to zero, or the user's own if the mass goes all round."""
+    period = circle[1] - circle[0]
+    mean = _within(np.angle(weights @ np.exp(2j * np.pi * values / period)) * period / (2 * np.pi), circle)
+    around = mean - period / 2, mean + period / 2
+    if smoothing.is_all_round(moved := _within(values, around), weights, circle):
+        return circle
+    is_cut = weights[moved > circle[1]].sum() > 0.01 * weights.sum()
+    return (around[0] - period, around[1] - period) if is_cut and abs(mean - period) < abs(mean) else around
+
+
+def _single(
+    panel: common.Figure,
+    values: np.ndarray,
+    weights: np.ndarray,
+    axis: smoothing.Axis,
+    bins: int,
+    smooth: float,
+    colour: str,
+    *,
+    is_alone: bool,
+) -> None:
+    """The density as a curve, or as steps if it is not smoothed. One result alone is filled in."""
+    from matplotlib.collections import LineCollection
+
+    edges, is_smooth = axis.edges(bins), smooth > 0 and not axis.is_whole
+    cells = bins * (_FINE[1] if is_smooth else 1)
+    mass = smoothing.masses(values[:, None], weights, [axis], cells, smooth * is_smooth)[1]
+    if is_alone or not is_smooth:
+        heights = mass.reshape(len(edges) - 1, -1).sum(axis=1) / np.diff(edges)
+        panel.stairs(heights, edges, color=colour, fill=is_alone, alpha=0.25 if is_smooth else 0.7)
+    if is_smooth:
+        curve = np.column_stack([_centres(axis.edges(cells)), mass / np.diff(axis.edges(cells))])
+        panel.add_collection(LineCollection([curve], colors=colour, linewidths=1.5))
+        panel.autoscale_view()
+
+
+def _centres(edges: np.ndarray) -> np.ndarray:
+    """Of the cells, but for the outermost, which are stretched to the ends of the axis."""
+    return np.concatenate([edges[:1], (edges[1:-2] + edges[2:-1]) / 2, edges[-1:]])
+
+
+def _pair(
+    panel: common.Figure,
+    points: np.ndarray,
+    weights: np.ndarray,
+    axes: Sequence[smoothing.Axis],
+    bins: int,
+    smooth: float,
+    colour: str | None,
+) -> None:
+    """One result alone is shaded by its density. Each of several, in its `colour`, is filled within its contours."""
+    bins *= _FINE[0] if smooth else 1
+    mass, density = (each.T for each in smoothing.masses(points, weights, axes, bins, smooth))
+    x, y = (axis.edges(bins) for axis in axes)
+    if colour is None:
+        panel.pcolormesh(x, y, density, cmap="Blues", vmin=0, rasterized=True)
     # Smoothing spreads the mass, so each contour is set by the draws' own share inside it.
-    inside = np.cumsum(mass.ravel()[np.argsort(-smooth, axis=None)])
-    levels = np.unique(ranked[np.minimum(np.searchsorted(inside, _SHARES), len(ranked) - 1)])
-    panel.contour((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, smooth, levels, colors="0.2", linewidths=0.8)
+    order = np.argsort(-density, axis=None)
+    last = np.minimum(np.searchsorted(np.cumsum(mass.ravel()[order]), _SHARES), len(order) - 1)
+    levels = np.unique(density.ravel()[order][last] * (1 - 1e-9))
+    grid = []
+    for n, (axis, edges) in enumerate(zip(axes, (x, y), strict=True)):
+        if axis.is_whole:  # each value is a band with sheer sides
+            density = np.repeat(density, 2, axis=1 - n)
+        grid.append(
+            np.column_stack([edges[:-1] + 1e-3, edges[1:] - 1e-3]).ravel() if axis.is_whole else _centres(edges)
+        )
+    if colour is not None:
+        for level in levels:
+            panel.contourf(*grid, density, [level, 2 * density.max()], colors=colour, alpha=0.22)
+    panel.contour(*grid, density, levels, colors=colour or "0.2", linewidths=0.8 if colour is None else 1.2)

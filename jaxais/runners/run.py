@@ -27,9 +27,10 @@ _MOST_STEPS = 2**31 - 1
 def run(
     key: Array,
     sampler: Sampler[ResultType],
-    start: Any,
+    start: Any = None,
     *,
     num_steps: int,
+    num_chains: int | None = None,
     num_warmup: int | None = None,
     thin: int = 1,
     keep_samples: bool = True,
@@ -46,8 +47,10 @@ def run(
         key: a JAX random key. The same key gives the same result.
         sampler: such as `pi_mais(log_density, ...)` or `nuts(log_density)`.
         start: the first proposals, such as `Gaussian(means, scale=2.0)`; for a Markov kernel, the chains' positions,
-            with a leading chain axis.
+            with a leading chain axis. A kernel whose target is a model takes them in the model's own units, and needs
+            none.
         num_steps: the papers' T.
+        num_chains: how many chains to start near a model's own start, in place of `start`; 4 by default.
         num_warmup: for a Markov kernel, earlier steps that are discarded, and that tune whatever it was not given.
             By default 1000 if it has a step size to tune, and otherwise none.
         thin: for a Markov kernel, store only every `thin`-th of the `num_steps` steps.
@@ -68,6 +71,13 @@ def run(
     if runner := getattr(sampler, "_RUNNER", None):
         raise TypeError(f"sampler takes data at each step, which run cannot give it. Use {runner}.")
     key, num_steps, thin = checks.random_key(key), checks.size("num_steps", num_steps), checks.size("thin", thin)
+    if start is not None and num_chains is not None:
+        raise ValueError("num_chains is for a model's own start. With start, its leading axis counts the chains.")
+    if hasattr(sampler, "_starting"):
+        start = sampler._starting(start, num_chains)
+    elif start is None and isinstance(sampler, Markov):
+        raise TypeError("start is needed, unless the kernel's target is a model.")
+    finished = getattr(sampler, "_finished", lambda result: result)
     sampler, start, keep_samples = snapshot((up_to_date(sampler), start, bool(keep_samples)))
     loop: _Run
     if isinstance(sampler, Markov):
@@ -86,7 +96,7 @@ def run(
     if is_alone and (mesh is None or (not mesh.is_multi_process and (progress or path))):
         with ProgressBar(loop.length, "steps", enabled=progress) as bar:
             file = None if path is None else _checkpoint(path, loop)
-            return pausing.in_blocks(loop, pausing.Pause(bar, file), mesh).check()
+            return finished(pausing.in_blocks(loop, pausing.Pause(bar, file), mesh)).check()
     if is_alone:
         pausing.require_room(loop)
     return devices.call_on(mesh, pausing.at_once, (loop,)).check()

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxais.core.layout import Layout
 from jaxais.estimates.chain_report import aligned
+from jaxais.estimates.table import Transform, applied
 
 # The weights have collapsed if fewer particles than this, and a smaller share than this, are effective.
 _MIN_ESS, _MIN_SHARE = 5, 0.02
 _ONE_PARTICLE = 1.5  # the ESS is never below 1, so among few particles that share could not be reached
+_LEVELS = 0.05, 0.5, 0.95  # of a summary's quantiles
 _MIN_DISTINCT_SHARE = 0.1  # of the paths, that must start from different particles
 _MOST_NOISE = 1.0  # in the log likelihood; beyond it the estimate is skewed, and its standard error unreliable
 
@@ -115,12 +117,24 @@ def series(result: Any, levels: tuple[float, ...]) -> tuple[Layout, np.ndarray, 
     return layout, mean, std, np.asarray(layout.flatten("quantiles", quantiles))
 
 
-def summary(result: Any) -> str:
+def _transformed(state: Any, transform: Transform) -> tuple[Layout, np.ndarray, np.ndarray, np.ndarray]:
+    """As `series`, for the values of `transform` at the last step alone."""
+    weights = np.exp(np.asarray(state.log_weights, float))
+    layout, values = applied(transform, state.particles, state.log_weights.dtype)
+    points, weights = np.asarray(values, float)[weights > 0], weights[weights > 0] / weights.sum()
+    quantiles = np.quantile(points, _LEVELS, axis=0, weights=weights, method="inverted_cdf")
+    mean = weights @ points
+    return layout, mean[None], np.sqrt(weights @ (points - mean) ** 2)[None], quantiles[:, None]
+
+
+def summary(result: Any, transform: Transform | None) -> str:
     """The last state, one coordinate a line, and then the facts of the run."""
     ((_, run),) = facts(result)
     if failure := run.failure():
         return f"Failed: {failure}"
-    layout, mean, std, quantiles = series(result, (0.05, 0.5, 0.95))
+    layout, mean, std, quantiles = (
+        series(result, _LEVELS) if transform is None else _transformed(result.state, transform)
+    )
     columns = {"mean": mean, "sd": std} | (
         {} if quantiles is None else dict(zip(("5%", "50%", "95%"), quantiles, strict=True))
     )

@@ -12,7 +12,7 @@ from jax import Array
 from jaxais.core import checks, control
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree
-from jaxais.estimates import export
+from jaxais.estimates import export, table
 from jaxais.estimates.base import Runs, checked_levels, run_prefix
 from jaxais.estimates.result import _quantile as weighted_quantile
 from jaxais.numerics import random
@@ -145,11 +145,15 @@ class FilterResult(Runs, Module):
         self._need_weights("quantile")
         return self._quantile(checked_levels(q, self.state._total.dtype))
 
-    def summary(self) -> str:
-        """The likelihood, the diagnostics and a table of the last state, with any warnings, to print."""
+    def summary(self, *, transform: table.Transform | None = None) -> str:
+        """The likelihood, the diagnostics and a table of the last state, with any warnings, to print.
+
+        Args:
+            transform: a JAX function from one state to an array or a pytree, whose estimates the table then holds.
+        """
         checks.one_run("summary", self, len(self._batch_shape))
         self._recorded("summary")
-        return report.summary(self)
+        return report.summary(self, transform)
 
     def to_arviz(self, *, key: Array | None = None, num_samples: int | None = None) -> Any:
         """Equally weighted draws of each step's state, given the observations up to it, in ArviZ's container.

@@ -14,9 +14,11 @@ import numpy as np
 
 from jaxais.auto.integrating import Cloud
 from jaxais.auto.machine import State
+from jaxais.auto.reported import Reported
 from jaxais.auto.result import Fit
 from jaxais.auto.space import Bounds, Space
 from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked
 from jaxais.core.module import Module, PyTree
 from jaxais.core.tally import Counter, Tally
 from jaxais.estimates.batches import BatchSums
@@ -26,6 +28,7 @@ from jaxais.estimates.result import Result
 from jaxais.estimates.sums import Moments, RunningSums, Sum
 from jaxais.hybrid.group import GroupResult
 from jaxais.mcmc.positions import layout_of
+from jaxais.models.kinds import Kinds
 from jaxais.proposals import Gaussian, Mixture, Proposals, StudentT, Uniform
 from jaxais.runners.study import Study
 from jaxais.sequential.families import Families
@@ -83,6 +86,7 @@ _INTEGRATOR = {"stage": "_name", "state": "_stage", "batch": "_batch", "evals": 
 _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "weighted": (Result, _WEIGHTED),
     "fitted": (Fit, _WEIGHTED | {"space": "_space", "final_draws": "_cloud"}),
+    "reported": (Reported, _WEIGHTED | {"fit": "_fit", "kinds": "_kinds"}),
     "reduced": (Reduced, _REDUCED),
     "tempered": (TemperedResult, _REDUCED | _same("num_stages", "inverse_temperature") | {"families": "_families"}),
     "online": (OnlineResult, _REDUCED | _ONLINE),
@@ -113,7 +117,21 @@ _LATER = {"chains": {"stats"}, "grouped": {"stats"}} | {
 _TYPES = {cls: name for name, (cls, _) in _RECORDS.items()}
 _CALLS = "evals", "gradients", "nans", "infinities"
 
-RESULTS = Result, Fit, Reduced, TemperedResult, OnlineResult, ChainResult, GroupResult, FilterResult, Study, State
+_MARKS = "integers", "derived", "tied"
+
+RESULTS = (
+    Result,
+    Fit,
+    Reported,
+    Reduced,
+    TemperedResult,
+    OnlineResult,
+    ChainResult,
+    GroupResult,
+    FilterResult,
+    Study,
+    State,
+)
 
 
 def _rows(dim: int) -> dict[str, slice]:
@@ -138,7 +156,14 @@ class Writer:
                 return value
             case Layout():
                 kinds = jax.eval_shape(value.unflatten, jax.ShapeDtypeStruct((value.dim,), jnp.float32))
-                return {"type": "position", "tree": trees.describe(kinds, name, _is_record, _describe_leaf)}
+                stored = {"type": "position", "tree": trees.describe(kinds, name, _is_record, _describe_leaf)}
+                if isinstance(value, Marked):
+                    marks = {mark: getattr(value, mark) for mark in _MARKS}
+                    stored["marks"] = marks | {"periodic": value.circles, "own_units": value.is_own}
+                return stored
+            case Kinds():  # JSON has no infinity
+                ends = {end: [x if np.isfinite(x) else None for x in getattr(value, end)] for end in ("low", "high")}
+                return {"type": "kinds", "periodic": value.periodic, "integer": value.integer} | ends
             case Counter():
                 return self._record(name, "count", {"value": np.asarray(value.value, np.int64)})
             case Sum():
@@ -192,7 +217,17 @@ class Reader:
             case "array":
                 return jax.device_put(self.arrays[node["member"]])
             case "position":
-                return self._layout(node["tree"])
+                layout = self._layout(node["tree"])
+                if (marks := node.get("marks")) is None:
+                    return layout
+                circles = tuple(map(tuple, marks["periodic"]))
+                lists = {mark: tuple(marks[mark]) for mark in _MARKS}
+                return Marked.of(layout).replace(**lists, circles=circles, is_own=marks["own_units"])
+            case "kinds":
+                low, high = (
+                    [far if x is None else x for x in node[end]] for end, far in (("low", -np.inf), ("high", np.inf))
+                )
+                return Kinds.of(low, high, node["periodic"], node["integer"])
             case "count":
                 return Counter.of(self.arrays[node["value"]["member"]])
             case "sum":
@@ -206,7 +241,10 @@ class Reader:
         cls, fields = _RECORDS[node["type"]]
         reader = dataclasses.replace(self, is_strict=cls in RESULTS)
         node = dict.fromkeys(_LATER.get(node["type"], ())) | node
-        values = {attribute: reader.value(node[name]) for name, attribute in fields.items()}
+        inner = dataclasses.replace(self, like=None)  # the fit inside a result is over a plain vector
+        values = {
+            attribute: (inner if name == "fit" else reader).value(node[name]) for name, attribute in fields.items()
+        }
         if cls is FilterState:
             values["_statistic"] = None  # it is code
         if cls in (FilterState, FilterStep) and self.like is not None:

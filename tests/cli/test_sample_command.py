@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxais
 from jaxais.cli import main, sample
@@ -48,6 +49,54 @@ def test_a_plain_python_file_is_sampled_saved_and_checkpointed(model, tmp_path, 
     assert "What differs: key." in capsys.readouterr().err
 
 
+NUMPYRO = """
+import argparse
+import jaxais, numpyro, numpyro.distributions as dist
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--scale", type=float, default=0.6)
+scale = parser.parse_args().scale
+
+def function():
+    numpyro.sample("sigma", dist.HalfNormal(scale))
+    numpyro.sample("b", dist.Normal())
+
+model = jaxais.interop.from_numpyro(function)
+"""
+
+
+def test_a_model_is_bounded_and_reported_in_its_own_units(model, capsys, monkeypatch):
+    model.write_text(NUMPYRO)
+    (bounds := model.with_name("bounds.json")).write_text('{"sigma": [0, null], "b": [1, "inf"]}', encoding="utf-16")
+    monkeypatch.setattr(
+        sys,
+        "argv",
+        words := ["jaxais", "sample", f"{model}:model", "--bounds", str(bounds), "--budget", "8e3", "--json"],
+    )
+    assert main() == 0
+    assert sys.argv is words
+    report = json.loads(capsys.readouterr().out)
+    assert abs(report["log_evidence"] - stats.norm.logsf(1)) < 5 * report["log_evidence_se"] < 0.01
+    assert abs(report["parameters"]["sigma"]["mean"] - stats.halfnorm(0, 0.6).mean()) < 0.005
+    for more in [], ["--init", "0"]:
+        assert main(["sample", f"{model}:function", *more]) == 2
+        assert "from_numpyro" in capsys.readouterr().err
+
+
+def test_masks_are_named_and_a_start_may_be_a_file(model, monkeypatch):
+    def record(key, log_density, init, **options):
+        raise SystemExit((init, options))
+
+    monkeypatch.setattr(sample, "sample", record)
+    (init := model.with_name("init.json")).write_text('{"n": 3,\r\n "x": [[0, 1]]}', encoding="utf-8-sig")
+    with pytest.raises(SystemExit) as caught:
+        main(["sample", f"{model}:plain", "--init", str(init), "--periodic", "x[0, 1]", "--integer", "n,x[0,0]"])
+    found, options = caught.value.code
+    assert found == {"n": 3, "x": [[0, 1]]}
+    np.testing.assert_equal(options["periodic"], {"n": False, "x": [[False, True]]})
+    np.testing.assert_equal(options["integer"], {"n": True, "x": [[True, False]]})
+
+
 @pytest.mark.parametrize(
     ("words", "init", "bounds"),
     [
@@ -77,6 +126,11 @@ def test_positions_are_read_as_people_type_them(model, monkeypatch, words, init,
         (["{}:plain", "--init", "0"], 2, "pass --numpy"),
         (["{}:plain", "--init", "0", "--low", "1"], 2, "init must lie within bounds"),
         (["{}:plain", "--init", "0", "--output", "{}"], 2, "is not a jaxais file"),
+        (
+            ["{}:plain", "--init", "0,1", "--periodic", "y"],
+            2,
+            "--periodic names 'y', but the parameters are x[0], x[1]",
+        ),
         (["{}:broken", "--init", "0"], 1, "line 12, in broken"),
     ],
 )

@@ -1,9 +1,11 @@
 import sys
+import types
 
 import arviz
 import jax
 import numpy as np
 import pytest
+import xarray
 
 import jaxais
 from tests import results
@@ -27,6 +29,35 @@ def test_chains_keep_their_axes_and_divergences():
     data = result.to_arviz(transform=lambda p: {"twice": {"mu": 2 * p["mu"]}})
     np.testing.assert_array_equal(data.posterior["twice.mu"], 2 * result.samples["mu"])
     np.testing.assert_array_equal(data.sample_stats["diverging"], result.diverged)
+
+
+def test_tables_hold_the_draws_under_the_names_of_the_summary():
+    result, chains = results.weighted(), results.chains()
+    whole, even = result.to_pandas(weighted=True), result.to_pandas()
+    np.testing.assert_allclose(whole["weight"] @ whole["mu"], result.mean()["mu"])
+    assert np.all(np.abs(even[["beta[0]", "beta[1]", "mu"]].mean() - [*MEAN, 3]) < 4 * np.sqrt(2 / len(even)))
+    table = chains.to_pandas(transform=lambda p: {"above": p["mu"] > 3})
+    np.testing.assert_array_equal(table.pivot(index="chain", columns="draw")["above"], chains.samples["mu"] > 3)
+
+
+@pytest.mark.parametrize("make", [results.weighted, results.chains])
+def test_a_summary_shows_a_transform(make):
+    name, mean, _, sd, *_ = make().summary(transform=lambda p: {"far": 2 * p["mu"] + 100}).splitlines()[1].split()
+    assert name == "far"
+    np.testing.assert_allclose([float(mean), float(sd)], [2 * make().mean()["mu"] + 100, 2 * make().std()["mu"]], 1e-4)
+
+
+def test_a_slash_in_a_name_survives_the_tree_of_arviz_1(monkeypatch):
+    def from_dict(groups):
+        axes = "chain", "draw"
+        return xarray.DataTree.from_dict(
+            {k: xarray.Dataset({n: (axes, x) for n, x in v.items()}) for k, v in groups.items()}
+        )
+
+    if arviz.__version__.startswith("0."):  # which is all that Python 3.11 can install
+        monkeypatch.setitem(sys.modules, "arviz", types.SimpleNamespace(__version__="1.0", from_dict=from_dict))
+    data = results.chains().to_arviz(transform=lambda p: {"scope/mu": p["mu"]})
+    np.testing.assert_array_equal(data.posterior["scope.mu"], results.chains().samples["mu"])
 
 
 def test_what_cannot_be_exported_is_refused():

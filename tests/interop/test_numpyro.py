@@ -84,11 +84,6 @@ def test_an_overflow_far_out_in_a_prior_is_no_infinite_density(float32):
     np.testing.assert_allclose(values[-1], stats.invgamma(3, scale=4).logpdf(1), rtol=1e-5)
 
 
-def masked():
-    with numpyro.plate("rows", 2):
-        numpyro.sample("y", dist.Normal(), obs=np.zeros(2), obs_mask=np.array([True, False]))
-
-
 def subsampled():
     with numpyro.plate("rows", 10, subsample_size=2):
         numpyro.sample("x", dist.Normal())
@@ -97,10 +92,8 @@ def subsampled():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda _: from_numpyro(lambda: numpyro.sample("z", dist.Bernoulli(0.5))), "site 'z' is discrete"),
         (lambda _: from_numpyro(lambda: numpyro.sample("y", dist.Normal(), obs=1.0)), "no latent site"),
         (lambda _: from_numpyro(subsampled), "plate 'rows' subsamples"),
-        (lambda _: from_numpyro(masked), "obs_mask leaves 'y_unobserved' without a density"),
         (lambda _: from_numpyro(None), "model must be a NumPyro model"),
         (lambda target: target.log_density(np.zeros(5)), "position must be a dict with the latent sites"),
         (lambda _: from_distribution(dist.Dirichlet(PRIOR)), "density over all the numbers"),

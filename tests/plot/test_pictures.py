@@ -46,6 +46,27 @@ def test_the_corner_of_a_transform_shows_its_values_under_its_names():
     assert panel.get_xlabel() == "far"
 
 
+def test_overlaid_corners_are_smooth_labelled_and_stop_at_bounds(rng):
+    """From 2,000 draws of a half-normal and of a phase at the seam of its circle."""
+
+    def drawn(scale):
+        points = np.c_[rng.normal(0, 0.1, 2000) % (2 * np.pi), np.abs(rng.normal(0, scale, 2000))]
+        return results.of_points({"phase": 0.0, "sigma": 0.0}, points, circles=((0, 0.0, 2 * np.pi),))
+
+    figure = plot.corner({"narrow": drawn(1), "wide": drawn(2)}, labels={"sigma": "σ"}, truths=[6.2, None])
+    phase, pair, sigma = figure.axes
+    assert [text.get_text() for text in figure.legends[0].texts] == ["narrow", "wide"]
+    assert (pair.get_xlabel(), pair.get_ylabel(), len(sigma.lines)) == ("phase", "σ", 0)
+    np.testing.assert_allclose([*phase.get_xlim(), phase.lines[0].get_xdata()[0]], [-0.34, 0.34, -0.083], atol=0.08)
+    assert 0 <= sigma.get_xlim()[0] == pair.get_ylim()[0] < 0.01
+    for scale, curve in zip((1, 2), sigma.collections, strict=True):
+        x, density = curve.get_segments()[0].T
+        assert np.abs(density / stats.halfnorm(0, scale).pdf(0) - np.exp(-((x / scale) ** 2) / 2)).max() < 0.12
+    # Each contour is one line, with no islands.
+    contours = [path for drawn in pair.collections if not drawn.filled for path in drawn.get_paths()]
+    assert [np.sum(path.codes == path.MOVETO) for path in contours] == [1] * 4
+
+
 def test_weights_and_the_running_evidence():
     result = results.weighted()
     weights = np.exp(np.asarray(result.log_weights))
@@ -84,6 +105,8 @@ def test_the_proposals_are_those_of_run(key):
     ("call", "message"),
     [
         (lambda: plot.corner(results.weighted(), parameters=["sigma"]), r"'sigma', but the names are beta\[0\]"),
+        (lambda: plot.corner(results.weighted(), labels=["a"]), r"one text for each of beta\[0\], beta\[1\], mu"),
+        (lambda: plot.corner(results.weighted(), truths={"nu": 1}), "truths names 'nu'"),
         (lambda: plot.traces(results.weighted()), "needs a ChainResult, not a Result"),
         (lambda: plot.weights(results.weighted().replace(_points=None)), "keep_samples=False"),
         (lambda: plot.mse([1, 2], [jaxais.Study(np.ones(3))], truth=0), "one Study for each of the 2 values"),

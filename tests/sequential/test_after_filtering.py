@@ -46,6 +46,8 @@ def test_quantiles_and_exported_draws_follow_kalmans_filter():
 def test_the_summary_and_the_picture_show_the_estimates():
     result = kept()
     lines = result.summary().splitlines()
+    twice = result.summary(transform=lambda state: 2 * jax.tree.leaves(state)[0]).splitlines()[1].split()
+    np.testing.assert_allclose(np.array(twice[-5:], float), 2 * np.array(lines[1].split()[-5:], float), rtol=1e-3)
     assert lines[0].split() == ["last", "step", "mean", "sd", "5%", "50%", "95%"]
     wanted = result.mean()[-1], result.std()[-1], *result.quantile([0.05, 0.5, 0.95])[:, -1]
     np.testing.assert_allclose(np.array(lines[1].split()[1:], float), wanted, rtol=1e-4)

@@ -17,6 +17,7 @@ from jaxais.mcmc.blocks.block import EXACT, move_to
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 from jaxais.numerics.keys import map_with_keys
 
@@ -24,6 +25,7 @@ Draw = Callable[[Array, PyTree], PyTree]
 LogConditional = Callable[[PyTree, PyTree], Any]
 
 
+@takes_models
 def data_augmentation(log_density: LogDensity | None = None, *, draw_latent: Draw, draw_position: Draw) -> Kernel:
     """Data augmentation (Tanner and Wong, 1987): latent data given the position, then the position given those.
 

@@ -15,9 +15,11 @@ from jaxais.mcmc import metropolis, positions
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import categorical, random
 
 
+@takes_models
 def discrete(log_density: LogDensity | None = None, *, values: Any) -> Kernel:
     """A draw of one coordinate in proportion to the target at each of `values`, for a discrete block of `gibbs`.
 

@@ -50,7 +50,7 @@ def _pick(select: Any, position: PyTree) -> PyTree:
 
 def resolve(select: Any, layout: Layout, *, each: bool) -> tuple[Layout, np.ndarray]:
     """The layout of the selection and its coordinates, `(1, size)`; with `each`, of one coordinate, and `(size, 1)`."""
-    numbered = Layout.unflatten(layout, np.arange(layout.dim))  # type: ignore[arg-type]
+    numbered = Layout.unflatten(layout, np.arange(layout.dim))
     try:
         with jax.ensure_compile_time_eval():
             picked = jax.tree.map(np.asarray, _pick(select, numbered))

@@ -18,12 +18,14 @@ from jaxais.mcmc.blocks.block import Block, block
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Walkers, Warmup, each_chain
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 _SCANS = "systematic", "symmetric", "random"
 Carry = tuple[Point, tuple[Any, ...]]
 
 
+@takes_models
 def gibbs(
     log_density: LogDensity | None = None,
     *,

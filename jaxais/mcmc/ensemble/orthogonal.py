@@ -19,10 +19,12 @@ from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.population import replace_one
 from jaxais.mcmc.transition import Outcome, Traits, Walkers, Warmup
 from jaxais.mcmc.tries import Tries, log_swap_ratio
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import categorical, random
 from jaxais.proposals import Gaussian
 
 
+@takes_models
 def orthogonal_mcmc(
     log_density: LogDensity | None = None,
     *,

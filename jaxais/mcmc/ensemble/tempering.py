@@ -16,9 +16,11 @@ from jaxais.mcmc import metropolis
 from jaxais.mcmc.kernel import Kernel, optional_target, part
 from jaxais.mcmc.point import Counts, Density, Point, Tempered
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup, repeated
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def parallel_tempering(log_density: LogDensity | None = None, *, kernel: Kernel, inverse_temperatures: Any) -> Kernel:
     """Parallel tempering (Geyer, 1991): each chain has a ladder of replicas at π^β, and only the coldest is kept.
 

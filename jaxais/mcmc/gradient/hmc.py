@@ -13,9 +13,11 @@ from jaxais.mcmc.gradient.euclidean import Euclidean, accept_end, options
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome, Traits
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def hmc(
     log_density: LogDensity | None = None,
     *,

@@ -11,8 +11,10 @@ from jaxais.mcmc.gradient.euclidean import Euclidean, accept_end, options
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome
+from jaxais.mcmc.units import takes_models
 
 
+@takes_models
 def mala(
     log_density: LogDensity | None = None,
     *,

@@ -11,9 +11,11 @@ from jaxais.mcmc.gradient.geometry import Curved, Geometry, Metric, options
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def manifold_mala(
     log_density: LogDensity | None = None, *, metric: Metric, step_size: float, simplified: bool = False
 ) -> Kernel:

@@ -20,11 +20,13 @@ from jaxais.mcmc.gradient.euclidean import Euclidean, options
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Traits
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 _DEEPEST = 20
 
 
+@takes_models
 def nuts(
     log_density: LogDensity | None = None,
     *,

@@ -15,11 +15,13 @@ from jaxais.mcmc.gradient.geometry import Curved, Geometry, Metric, options
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 _SAME_ROOT = 100  # tolerances
 
 
+@takes_models
 def riemannian_hmc(
     log_density: LogDensity | None = None,
     *,

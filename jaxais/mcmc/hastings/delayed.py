@@ -14,9 +14,11 @@ from jaxais.mcmc.hastings.general import OfPair, Propose, Proposing, own_proposa
 from jaxais.mcmc.kernel import Kernel, Stepped, optional_target
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def delayed_rejection(
     log_density: LogDensity | None = None,
     *,

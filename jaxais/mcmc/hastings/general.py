@@ -14,6 +14,7 @@ from jaxais.mcmc import metropolis, positions
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 Propose = Callable[[Array, PyTree], PyTree]
@@ -22,6 +23,7 @@ OfPair = Callable[[PyTree, PyTree], Any]
 _SLACK = 1e-3  # for the rounding of a vorticity that is right at its bound
 
 
+@takes_models
 def metropolis_hastings(
     log_density: LogDensity | None = None, *, propose: Propose, log_proposal: OfPair | None, rule: str = "metropolis"
 ) -> Kernel:
@@ -38,6 +40,7 @@ def metropolis_hastings(
     return _Reversible(optional_target(log_density), user_function("propose", propose), density, rule)
 
 
+@takes_models
 def non_reversible_mh(
     log_density: LogDensity | None = None, *, propose: Propose, log_proposal: OfPair, vorticity: OfPair
 ) -> Kernel:

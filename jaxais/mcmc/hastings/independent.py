@@ -15,9 +15,11 @@ from jaxais.mcmc.hastings.source import Source
 from jaxais.mcmc.kernel import Kernel, Stepped, optional_target
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def independent_mh(log_density: LogDensity | None = None, *, proposal: Any, rule: str = "metropolis") -> Kernel:
     """Independent Metropolis-Hastings (Hastings, 1970). One evaluation a step.
 
@@ -31,6 +33,7 @@ def independent_mh(log_density: LogDensity | None = None, *, proposal: Any, rule
     )
 
 
+@takes_models
 def small_world(
     log_density: LogDensity | None = None, *, step_size: PyTree, proposal: Any, jump_probability: float = 0.1
 ) -> Kernel:

@@ -9,9 +9,11 @@ from jaxais.mcmc import metropolis
 from jaxais.mcmc.kernel import Kernel, Stepped, optional_target
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Step, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 
+@takes_models
 def random_walk(log_density: LogDensity | None = None, *, step_size: PyTree, rule: str = "metropolis") -> Kernel:
     """Gaussian random-walk Metropolis (Metropolis and others, 1953). One evaluation a step.
 

@@ -16,12 +16,14 @@ from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.learning.history import last_step, moments_at
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Step, Traits, Warmup, per_chain
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import linalg, random
 
 _GAIN_DECAY = 0.7
 _MAX_LOG_SCALE = 40.0
 
 
+@takes_models
 def adaptive_metropolis(
     log_density: LogDensity | None = None,
     *,

@@ -15,12 +15,14 @@ from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.learning.history import last_step, moments_at
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Step, Traits, Warmup, repeated
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import linalg
 from jaxais.proposals import Gaussian, Mixture
 
 _DEFENSIVE_SHARE = 0.05
 
 
+@takes_models
 def agm_mh(
     log_density: LogDensity | None = None,
     *,

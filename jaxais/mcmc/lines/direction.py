@@ -12,12 +12,14 @@ from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.lines.line import limit, slice_along
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome, Traits, Walkers, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import linalg, random
 
 _MOVES = "snooker", "parallel"
 _STEP = 3.0  # in standard deviations of each coordinate; generous, since shrinking is cheaper than stepping out
 
 
+@takes_models
 def adaptive_direction(log_density: LogDensity | None = None, *, move: str = "snooker", max_steps: int = 200) -> Kernel:
     """Adaptive direction sampling (Gilks, Roberts and George, 1994): the chains give each other directions and scales.
 

@@ -14,11 +14,13 @@ from jaxais.mcmc.kernel import Kernel, Stepped, optional_target
 from jaxais.mcmc.lines.line import limit, slice_along
 from jaxais.mcmc.point import Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup
+from jaxais.mcmc.units import takes_models
 from jaxais.numerics import random
 
 Direction = Callable[[Array], PyTree]
 
 
+@takes_models
 def slice_sampler(log_density: LogDensity | None = None, *, step_size: PyTree = 1.0, max_steps: int = 200) -> Kernel:
     """Slice sampling of each coordinate in turn, by stepping out and shrinkage (Neal, 2003).
 
@@ -32,6 +34,7 @@ def slice_sampler(log_density: LogDensity | None = None, *, step_size: PyTree = 
     return _Slice(optional_target(log_density), *_options(step_size, max_steps))
 
 
+@takes_models
 def hit_and_run(
     log_density: LogDensity | None = None,
     *,

@@ -14,10 +14,12 @@ from jaxais.mcmc.hastings.independent import propose_from
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Step, Warmup, repeated
+from jaxais.mcmc.units import takes_models
 from jaxais.mcmc.univariate.pieces import Pieces, checked_knots, values_at
 from jaxais.numerics import categorical
 
 
+@takes_models
 def griddy(log_density: LogDensity | None = None, *, grid: Any, exact: bool = True) -> Kernel:
     """The draw of the griddy Gibbs sampler (Ritter and Tanner, 1992), for one coordinate.
 
@@ -33,6 +35,7 @@ def griddy(log_density: LogDensity | None = None, *, grid: Any, exact: bool = Tr
     return _Griddy(optional_target(log_density), checked_knots("grid", grid, 2), bool(exact))
 
 
+@takes_models
 def fuss(log_density: LogDensity | None = None, *, grid: Any, capacity: int = 128) -> Kernel:
     """The fast universal self-tuned sampler (Martino and others, 2015), for one coordinate.
 

@@ -13,12 +13,14 @@ from jaxais.mcmc import metropolis, positions
 from jaxais.mcmc.kernel import Kernel, optional_target
 from jaxais.mcmc.point import Counts, Density, Point
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup, repeated
+from jaxais.mcmc.units import takes_models
 from jaxais.mcmc.univariate.pieces import Pieces, checked_knots, values_at
 from jaxais.numerics import random
 
 _MAX_REJECTIONS = 100
 
 
+@takes_models
 def arms(log_density: LogDensity | None = None, *, points: Any, capacity: int = 64) -> Kernel:
     """Adaptive rejection Metropolis sampling (Gilks, Best and Tan, 1995), for one coordinate.
 
@@ -33,6 +35,7 @@ def arms(log_density: LogDensity | None = None, *, points: Any, capacity: int = 
     return _Arms(optional_target(log_density), *_options(points, capacity), False)
 
 
+@takes_models
 def ia2rms(log_density: LogDensity | None = None, *, points: Any, capacity: int = 64) -> Kernel:
     """Independent doubly adaptive rejection Metropolis sampling (Martino, Read and Luengo, 2015), for one coordinate.
 

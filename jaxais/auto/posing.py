@@ -1,0 +1,120 @@
+"""Models and kinds of parameter, posed to the stages as a plain problem over a vector with bounds."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxais.auto import turning
+from jaxais.auto.arguments import Arguments
+from jaxais.auto.result import Working
+from jaxais.core import checks
+from jaxais.core.layout import Layout
+from jaxais.core.module import PyTree
+from jaxais.core.target import NUMPYRO_ADVICE
+from jaxais.models import kinds, matching
+from jaxais.models.chart import largest_integer
+from jaxais.models.kinds import Kinds
+from jaxais.models.model import Model
+from jaxais.models.view import View
+
+# A gradient says nothing along an integer. The particles visit so few values anyway; more need finite differences.
+_FEW_VALUES = 32
+
+
+def posed(
+    target: Any,
+    init: PyTree,
+    *,
+    budget: Any,
+    bounds: Any,
+    periodic: PyTree,
+    integer: PyTree,
+    scale: PyTree,
+    tolerance: Any,
+    draws: PyTree,
+) -> tuple[View | None, Arguments]:
+    """The view of the target, or None if the stages can take it as it is; and the arguments for the stages."""
+    if isinstance(target, Model):
+        view = View.of(target, target._own, Kinds.of_model(target._own, bounds, periodic, integer))
+        assert view.session is not None
+        point, widths = matching.start_of(view.session, init, scale)
+        if draws is not None:
+            values = _rows(target._checked("draws", draws, target._own), target._own, point.dtype)
+            draws, widths = matching.positions_of("draws", view.session, values), None if scale is None else widths
+        return view, _over_the_chart(view, point, widths, draws, budget, tolerance)
+    if init is None:
+        raise TypeError(
+            "init is needed, unless the target is a model, such as from_prior or interop.from_pymc returns. "
+            + NUMPYRO_ADVICE
+        )
+    if bounds is not None or periodic is not None or integer is not None:
+        position = checks.finite("init", init)
+        layout = Layout.of_point("init", position)
+        with jax.ensure_compile_time_eval():
+            point = layout.flatten("init", position)
+        if (found := Kinds.of_position(layout, point, bounds, periodic, integer)) is not None:
+            view = View.of(target, layout, found)
+            widths = None if scale is None else kinds.spread("scale", scale, layout, point.dtype)
+            draws = None if draws is None else _rows(draws, layout, point.dtype)
+            return view, _over_the_chart(view, point, widths, draws, budget, tolerance)
+    return None, Arguments.of(init, budget, bounds, scale, tolerance, draws)
+
+
+def _rows(draws: PyTree, layout: Layout, dtype: Any) -> Any:
+    with jax.ensure_compile_time_eval():
+        return layout.flatten("draws", checks.finite("draws", draws, dtype)).reshape(-1, layout.dim)
+
+
+def _over_the_chart(view: View, point: Any, widths: Any, draws: Any, budget: Any, tolerance: Any) -> Arguments:
+    """From the flat position, its scale and the draws."""
+    chart, dtype = (
+        view.chart,
+        jax.dtypes.canonicalize_dtype(point.dtype) if view.session is None else view.session.model._dtype,
+    )
+    point, widths, draws = (
+        x if x is None or not checks.is_concrete(x) else np.asarray(x, dtype) for x in (point, widths, draws)
+    )
+    xp: Any = np if checks.is_concrete(point) else jnp
+    low: Any
+    high: Any
+    is_periodic, is_integer, (low, high) = chart.is_periodic[chart.free], chart.is_integer[chart.free], chart.bounds
+    point = _inside(xp, chart.inward(point), low, high, view.session is not None).astype(dtype)
+    for i in np.flatnonzero(is_integer & (np.abs(point) > largest_integer()))[:1] if xp is np else []:
+        raise ValueError(
+            f"{view.names[i]} is an integer, but starts at {point[i]:.3g}, which JAX's integers cannot hold."
+        )
+    if is_periodic.any():
+        period = np.where(is_periodic, high - low, 0)
+        first = point - turning.FIRST_CUT * period
+        low, high = xp.where(is_periodic, first, low), xp.where(is_periodic, first + period, high)
+    if widths is not None:
+        widths = (widths * np.ones(len(chart.low), dtype))[chart.free]
+    if draws is not None:
+        # Spread over their cells, so that even an integer that never changed has a width.
+        cells = (np.arange(len(draws))[:, None] * np.sqrt(2 + np.arange(len(low)) + turning.FIRST_CUT)) % 1 - 0.5
+        draws = chart.inward(draws) + (0.98 * cells * is_integer).astype(dtype)
+        if is_periodic.any():
+            with jax.ensure_compile_time_eval():
+                circles = turning.Circles(jnp.asarray(low, dtype), jnp.asarray(high, dtype), jnp.asarray(is_periodic))
+                some = jnp.asarray(draws[:: 1 + len(draws) // 1000])
+                cut = circles.cut_away_from(some, jnp.full(len(some), 1 / len(some), dtype))
+                low, high, draws, point = cut.low, cut.high, *(circles.wrapped_into(cut, x) for x in (draws, point))
+    layout = Working(jax.tree.structure(0), (point.shape,), view.names)
+    given = Arguments.of(point, budget, (low, high), widths, tolerance, draws, layout)
+    if is_periodic.any() and draws is None:
+        assert given.bounds is not None
+        circles = turning.Circles(given.bounds.low, given.bounds.high, jax.device_put(is_periodic))
+        given = dataclasses.replace(given, bounds=circles)
+    has_many_values = np.any(chart.is_integer & (chart.high - chart.low >= _FEW_VALUES))
+    return dataclasses.replace(given, may_use_gradient=not has_many_values)
+
+
+def _inside(xp: Any, point: Any, low: np.ndarray, high: np.ndarray, is_needed: bool) -> Any:
+    """A model's own start knows nothing of the user's bounds, so it is moved within them."""
+    if not is_needed:
+        return point
+    margin = np.minimum(high - low, 1) / 2
+    return xp.where(point <= low, low + margin, xp.where(point >= high, high - margin, point))

@@ -1,0 +1,112 @@
+"""The result of `sample` for a model or for special kinds of parameter: the stages' own result, in the user's units."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxais.auto.result import Fit, Working
+from jaxais.core import checks, host, memory
+from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked
+from jaxais.core.module import static
+from jaxais.core.staging import is_alone
+from jaxais.estimates import report
+from jaxais.estimates.result import Result
+from jaxais.estimates.sums import RunningSums, summed
+from jaxais.models.kinds import Kinds
+from jaxais.models.model import Model
+from jaxais.models.view import View
+
+_MOST_ASTRAY = 1e-3  # of the mass, beyond the reach of a prior's quantiles
+
+
+class Reported(Result):
+    """It has the methods of a `Fit`. Its `proposals` are over the coordinates in which the stages worked."""
+
+    _fit: Fit
+    _kinds: Kinds = static()
+
+    _ADVICE_ON_WEIGHTS = Fit._ADVICE_ON_WEIGHTS
+
+    @property
+    def _ADVICE_ON_SUPPORT(self) -> str:  # type: ignore[override]
+        if Marked.of(self._layout).is_own:
+            return "Look for NaN or impossible values in the data, or give an init at which the likelihood is finite."
+        return Fit._ADVICE_ON_SUPPORT
+
+    @classmethod
+    def of(cls, fit: Fit, view: View) -> "Reported":
+        """Checked, unless it is traced."""
+        xp: Any = np if is_alone(fit) else jnp  # NumPy compiles nothing
+        free, log_weights, tally = xp.asarray(fit._points), xp.asarray(fit.log_weights), fit._tally
+        # The point at which the target was infinite, if it was, goes along as one more draw.
+        worst = xp.where(xp.asarray(tally.met_infinity), xp.asarray(tally.infinite_at), free[0])
+        layout, values = view.values(xp.concatenate([free, worst[None]]), xp.append(log_weights > -np.inf, False))
+        if xp is np:
+            memory.require_room(
+                "These draws with their derived quantities", 5 * values.nbytes, "Derive fewer, or lower the budget."
+            )
+        points, worst = jax.device_put((values[:-1], values[-1]))
+        reach = np.inf if view.session is None else view.session.model._coordinates.reach
+        is_astray = (abs(view.positions(free)) > reach).any(axis=1)
+        sums, alarms = _summed(fit._sums, fit.log_weights, points, is_astray, fit._rounds)
+        if view.session is None:  # the values are the coordinates, whose own check names the parameter
+            alarms = {}
+        fields = fit.log_weights, fit.proposals, points, sums, tally.replace(infinite_at=worst), fit._alarms | alarms
+        vector = Layout(fit._layout.structure, fit._layout.shapes)
+        result = cls(*fields, fit._rounds, layout, fit.replace(_layout=vector), view.kinds)
+        return result._set(_model=view.session.model if view.session is not None and xp is np else None).check()
+
+    @host.with_own_errors
+    def draw(self, key: Array, log_density: Any, *, budget: int, tolerance: float | None = None) -> "Reported":
+        """As `Fit.draw`."""
+        view, fit = self._viewed(log_density)
+        return Reported.of(fit.draw(key, view.target, budget=budget, tolerance=tolerance), view)
+
+    @host.with_own_errors
+    def reweight(self, log_density: Any) -> "Reported":
+        """As `Fit.reweight`."""
+        view, fit = self._viewed(log_density)
+        return Reported.of(fit.reweight(view.target), view)
+
+    def _viewed(self, target: Any) -> tuple[View, Fit]:
+        """The view of another target, which must have the coordinates of this run."""
+        layout = Marked.of(self._layout)
+        if isinstance(target, Model) != layout.is_own:
+            wanted = "a model, as this run's target was" if layout.is_own else "a function, as this run's target was"
+            raise TypeError(f"log_density must be {wanted}, not a {type(target).__name__}.")
+        if layout.is_own and (target._own.dim != len(self._kinds.low) or target._layout.dim != self._fit._layout.dim):
+            raise ValueError(f"log_density must have the parameters of this run, {layout}, but has {target._own}.")
+        view, bounds = View.of(target, layout, self._kinds), self._fit._space.bounds
+        if layout.is_own and bounds is not None and checks.is_concrete(bounds):
+            is_same = np.isclose(view.chart.bounds, np.array([bounds.low, bounds.high]), atol=1e-6).all(axis=0)
+            for i in np.flatnonzero(~is_same & ~view.chart.is_periodic)[:1]:
+                raise ValueError(f"This model bounds {view.names[i]} otherwise than the fitted one did. Call sample.")
+        inner = self._fit._layout
+        return view, self._fit.replace(_layout=Working(inner.structure, inner.shapes, view.names))
+
+    def _spacing(self, point: np.ndarray) -> np.ndarray:
+        spacing, layout, bounds = super()._spacing(point), Marked.of(self._layout), self._fit._space.bounds
+        if not layout.is_own and bounds is not None:
+            free = np.less(self._kinds.low, self._kinds.high)
+            spacing[free] = np.maximum(spacing[free], bounds.spacing(np.asarray(self._fit._sums.mean)))
+        return spacing
+
+    def _bounds(self) -> np.ndarray | None:
+        return None if Marked.of(self._layout).is_own else np.array([self._kinds.low, self._kinds.high])
+
+
+@functools.partial(jax.jit, static_argnames="rounds")
+def _summed(
+    inner: RunningSums, log_weights: Array, points: Array, is_astray: Array, rounds: tuple[int, int]
+) -> tuple[RunningSums, dict[str, Array]]:
+    """The sums of the draws in the user's units, and the alarms that the stages' coordinates give."""
+    sums = summed(points, log_weights, rounds).with_bias(inner.bias)
+    is_coarse = report.is_too_narrow(jnp.sqrt(jnp.diagonal(inner.cov)), jnp.spacing(jnp.abs(inner.mean)))
+    astray = jnp.sum(jnp.where(is_astray, jax.nn.softmax(log_weights), 0))
+    alarms = {"coarse": jnp.any(is_coarse) & (inner.ess >= report.MIN_ESS), "tail": astray > _MOST_ASTRAY}
+    return sums, {name: sign.astype(jnp.int32) for name, sign in alarms.items()}

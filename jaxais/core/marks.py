@@ -1,0 +1,73 @@
+"""A layout that also knows which of its coordinates are integers, angles, or computed from the others."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxais.core.layout import Layout
+from jaxais.core.module import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Marked(Layout):
+    """Each mark lists flat coordinates."""
+
+    integers: tuple[int, ...] = ()
+    derived: tuple[int, ...] = ()  # not drawn: fixed, or computed from the parameters
+    tied: tuple[int, ...] = ()  # entries of a simplex or a constrained matrix, some of which never vary
+    circles: tuple[tuple[int, float, float], ...] = ()  # periodic ones, each with its two ends
+    is_own: bool = False  # whether these are a model's own values, and not its positions
+
+    @classmethod
+    def of(cls, layout: Layout, **masks: Any) -> "Marked":
+        """`layout` with the marks that it has, but for those that `masks` give anew, each as `(d,)` booleans."""
+        marked = layout if isinstance(layout, Marked) else cls(layout.structure, layout.shapes)
+        return marked.replace(**{name: tuple(np.flatnonzero(mask).tolist()) for name, mask in masks.items()})
+
+    def replace(self, **changes: Any) -> "Marked":
+        return dataclasses.replace(self, **changes)
+
+    def mask(self, *marks: str) -> np.ndarray:
+        """`(d,)`: whether each coordinate has any of these marks."""
+        return np.isin(np.arange(self.dim), [index for mark in marks for index in getattr(self, mark)])
+
+    @property
+    def may_be_constant(self) -> np.ndarray:
+        """`(d,)`: whether a sound run may give a coordinate only a few values, or one."""
+        return self.mask("integers", "derived", "tied")
+
+    def draws(self, flat: Any) -> PyTree:
+        """As `unflatten`, but a leaf that holds only integers has an integer type."""
+        leaves = jax.tree.leaves(Layout.unflatten(self, flat))
+        is_whole = [leaf.size and leaf.all() for leaf in jax.tree.leaves(Layout.unflatten(self, self.mask("integers")))]
+        return self.structure.unflatten(
+            x.astype(int) if whole else x for x, whole in zip(leaves, is_whole, strict=True)
+        )
+
+    def joined(self, derived: Layout) -> tuple["Marked", np.ndarray]:
+        """The layout of `together(parameters, derived)`, and its coordinates' places among those of the two in turn."""
+        places = np.arange(self.dim + derived.dim)
+        tree = together(self.unflatten(places[: self.dim]), derived.unflatten(places[self.dim :]))
+        order = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+        other, moved = Marked.of(derived, derived=np.ones(derived.dim)), np.argsort(order)
+        masks = {name: np.append(self.mask(name), other.mask(name))[order] for name in ("integers", "derived", "tied")}
+        circles = tuple((int(moved[index]), low, high) for index, low, high in self.circles)
+        return Marked.of(Layout.of_point("values", tree), **masks).replace(circles=circles, is_own=self.is_own), order
+
+
+def together(parameters: PyTree, derived: PyTree) -> dict[str, Any]:
+    """One dict. Parameters that are not a dict go under "x", and derived quantities that are not under "derived"."""
+    first, second = (
+        tree if type(tree) is dict else {name: tree} for name, tree in (("x", parameters), ("derived", derived))
+    )
+    if shared := first.keys() & second.keys():
+        raise ValueError(f"The derived quantity {min(shared)!r} has the name of a parameter. Give it another.")
+    return first | second
+
+
+def marked_like(position: PyTree, name: str = "A position") -> Marked:
+    """The layout of one position, or of its shapes and types, with its integer and boolean leaves marked."""
+    is_integer = [np.full(leaf.size, leaf.dtype.kind in "biu") for leaf in jax.tree.leaves(position)]
+    return Marked.of(Layout.of_point(name, position), integers=np.concatenate(is_integer))

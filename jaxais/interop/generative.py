@@ -1,0 +1,102 @@
+"""What the models of NumPyro and PyMC share: named variables, observed data, and a recipe for more."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxais.core import checks, memory
+from jaxais.core.marks import Marked
+from jaxais.models.model import Coordinates, Model, at_each
+
+Values = dict[str, Array]
+
+_MOST_KEPT = 500  # derived numbers for each draw of a result; its covariance matrix grows with their square
+
+
+class CannotDraw(TypeError):
+    """The variables that were summed out cannot be drawn, so neither can anything that follows from them."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What follows from one draw of the parameters."""
+
+    others: Values  # every deterministic variable, and a draw of each that was summed out
+    log_likelihoods: Values  # of each observation
+    new_data: Values
+
+
+class Generative(Model):
+    """Its `_constrain` gives a dict of the parameters and of the deterministic variables, which have `sizes`."""
+
+    def __init__(
+        self, init: Values, own: Marked, coordinates: Coordinates, periodic: Any, sizes: dict[str, int]
+    ) -> None:
+        super().__init__(init, own, coordinates, periodic)
+        self._names, smallest = list(own.structure.unflatten(own.shapes)), sorted(sizes, key=sizes.__getitem__)
+        totals = np.cumsum([sizes[name] for name in smallest])
+        self._kept = [name for name, total in zip(smallest, totals, strict=True) if total <= _MOST_KEPT]
+
+    def __repr__(self) -> str:
+        return f"Model(sites={ {name: leaf.shape for name, leaf in self.init.items()} })"
+
+    def _outcome(self, key: Array, values: Values) -> Outcome:
+        raise NotImplementedError
+
+    def _data(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each observed variable, its data and which of its log likelihoods count."""
+        raise NotImplementedError
+
+    def _axes(self) -> dict[str, Any]:
+        """ArviZ's `dims` and `coords`, if the model has them."""
+        return {}
+
+    def _parameters(self, position: Values) -> Values:
+        values = self._constrain(position)
+        return {name: values[name] for name in self._names}
+
+    def _derived(self, position: Values) -> Values | None:
+        values = self._constrain(position) if self._kept else {}
+        return {name: values[name] for name in self._kept} or None
+
+    def _outcomes(self, key: Array, values: Array) -> Outcome:
+        """For flat parameters `(n, p)`."""
+
+        def outcome(key: Array, flat: Array) -> Outcome:
+            return self._outcome(key, self._own.unflatten(flat))
+
+        need = len(values) * memory.bytes_of(
+            jax.eval_shape(outcome, key, jax.ShapeDtypeStruct(values.shape[1:], values.dtype))
+        )
+        advice = "Take fewer draws, or pass model=False to to_arviz."
+        memory.require_room("The log likelihood and the new data of every observation at every draw", 3 * need, advice)
+        return at_each(outcome, jax.random.split(key, len(values)), values)
+
+    def _predict(self, key: Array, values: Array) -> Values:
+        return self._outcomes(key, values).new_data
+
+    def _for_arviz(self, key: Array, draws: Values) -> tuple[dict[str, Any], dict[str, Any]]:
+        flat = self._own.flatten("The result", self._checked("The result", draws, self._own))
+        try:
+            found = self._outcomes(key, flat.reshape(-1, self._own.dim))
+        except CannotDraw as error:
+            checks.warn(f"{error} So the log likelihood and the posterior predictive are left out.", RuntimeWarning)
+            found = Outcome({}, {}, {})
+        data = self._data()
+        found = jax.tree.map(lambda leaf: np.asarray(leaf).reshape(*flat.shape[:2], *leaf.shape[1:]), found)
+
+        def counted(group: Values) -> dict[str, np.ndarray]:
+            """A masked entry is no observation."""
+            masks = {name: mask for name, (_, mask) in data.items() if name in group and mask.any()}
+            return {name: group[name] if mask.all() else group[name][:, :, mask] for name, mask in masks.items()}  # type: ignore[misc]
+
+        return {
+            "posterior": found.others | draws,
+            "log_likelihood": counted(found.log_likelihoods),
+            "posterior_predictive": counted(found.new_data),
+            "observed_data": {name: x if mask.all() else x[mask] for name, (x, mask) in data.items() if mask.any()},
+        }, self._axes()

@@ -1,0 +1,201 @@
+"""A PyMC model as a model, through PyMC's JAX backend."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxais.core import checks, optional
+from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked
+from jaxais.interop.generative import Generative, Outcome, Values
+from jaxais.models.model import Coordinates, Model
+
+
+def from_pymc(model: Any = None) -> Model:
+    """The posterior of a `pymc.Model`, by default that of the enclosing `with` block.
+
+    Its evidence is the model's marginal likelihood, with the data as they are now. Discrete variables are sampled as
+    integers. PyMC's JAX backend turns on `jax_enable_x64` when it is first imported.
+    """
+    pymc = optional.require("pymc", extra="pymc", user="from_pymc")
+    if not isinstance(model := pymc.modelcontext(model), pymc.Model):
+        raise TypeError(f"model must be a pymc.Model, not a {type(model).__name__}.")
+    if not model.free_RVs:
+        raise ValueError("model has no free variable: every one in it is observed.")
+    flags = os.environ.get("XLA_FLAGS")
+    try:
+        backend = optional.require("pymc.sampling.jax", extra="pymc", user="from_pymc")
+    finally:  # that import asks XLA for a hundred devices, for PyMC's own chains
+        os.environ.pop("XLA_FLAGS", None)
+        os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+    return _Pymc(pymc, backend, model.copy() if model.data_vars else model)
+
+
+class _Pymc(Generative):
+    """Its positions are PyMC's value variables, under the names of the random ones.
+
+    PyMC lets an angle range over the whole line, where it has no evidence. Here its position is a logit instead.
+    """
+
+    def __init__(self, pymc: Any, backend: Any, model: Any) -> None:
+        self._pymc, self._backend, self._model = pymc, backend, model
+        self._free = free = {variable.name: variable for variable in model.free_RVs}
+        self._inputs = [model.rvs_to_values[variable] for variable in free.values()]
+        self._angles = [
+            name for name, x in free.items() if getattr(model.rvs_to_transforms[x], "name", "") == "circular"
+        ]
+        self._integers = [name for name, variable in free.items() if np.dtype(variable.dtype).kind in "biu"]
+        self._joint = self._in_jax(self._inputs, {"": model.logp()})
+        outputs = [*free.values(), *model.deterministics]
+        self._values = self._in_jax(
+            self._inputs, dict(zip((x.name for x in outputs), model.replace_rvs_by_values(outputs), strict=True))
+        )
+        start = model.initial_point(0)
+        init = checks.floats(
+            "The start of model", {name: start[x.name] for name, x in zip(free, self._inputs, strict=True)}
+        )
+        init = self._with_logits(init)
+        checks.finite("The start of model", init)
+        shapes = jax.eval_shape(self._constrain, init)
+        own, layout = Layout.of_point("model", {name: shapes[name] for name in free}), Layout.of_point("model", init)
+
+        def each(layout: Layout, of_variable: Callable[[str], Any]) -> np.ndarray:
+            return np.concatenate(
+                [
+                    np.full(math.prod(shape), of_variable(name))
+                    for name, shape in zip(sorted(free), layout.shapes, strict=True)
+                ]
+            )
+
+        own = Marked.of(
+            own,
+            integers=each(own, self._integers.__contains__),
+            tied=each(own, lambda name: shapes[name].shape != init[name].shape),
+        )
+        ends = {name: _ends(free[name]) if name in self._integers else (-np.inf, np.inf) for name in free}
+        low, high = (each(layout, lambda name, side=side: float(ends[name][side])) for side in range(2))  # type: ignore[misc]
+        coordinates = Coordinates(is_integer=each(layout, self._integers.__contains__), low=low, high=high)
+        sizes = {name: kind.size for name, kind in shapes.items() if name not in free}
+        super().__init__(init, own, coordinates, each(own, self._angles.__contains__), sizes)
+
+    def _in_jax(self, inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Values]:
+        """From the free variables by name to the `outputs`."""
+        from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+        from pytensor.graph.replace import clone_replace
+        from pytensor.graph.rewriting.basic import in2out
+        from pytensor.graph.rewriting.utils import rewrite_graph
+
+        # The backend would drop PyMC's checks of a distribution's parameters, and give a density where there is none.
+        checked = in2out(local_check_parameter_to_ninf_switch)
+        graph = rewrite_graph(clone_replace(list(outputs.values())), include=(), custom_rewrite=checked)
+        try:
+            with jax.core.eval_context():  # its constants must outlive any trace that first needs it
+                function = self._backend.get_jaxified_graph(inputs, graph)
+        except NotImplementedError as error:
+            raise TypeError(f"PyMC's JAX backend cannot take this model: {error}") from error
+
+        def call(values: Values) -> Values:
+            given = [
+                jnp.round(values[name]).astype(int) if name in self._integers else values[name] for name in self._free
+            ]
+            return dict(zip(outputs, map(jnp.asarray, function(*given)), strict=True))
+
+        return call
+
+    def _with_angles(self, position: Values) -> Values:
+        return position | {name: np.pi * jnp.tanh(position[name] / 2) for name in self._angles}
+
+    def _with_logits(self, values: Values) -> Values:
+        return values | {
+            name: 2 * jnp.arctanh(((values[name] / np.pi + 1) % 2 - 1) * (1 - 1e-7)) for name in self._angles
+        }
+
+    def _log_density(self, position: Values) -> Array:
+        value = self._joint(self._with_angles(position))[""]
+        for name in self._angles:
+            value += jnp.sum(
+                math.log(2 * np.pi) + jax.nn.log_sigmoid(position[name]) + jax.nn.log_sigmoid(-position[name])
+            )
+        return jnp.where(value == jnp.inf, jnp.nan, value)  # an overflow far out in a tail
+
+    def _constrain(self, position: Values) -> Values:
+        return self._values(self._with_angles(position))
+
+    @functools.cached_property
+    def _forward(self) -> Callable[[Values], Values]:
+        from pytensor.graph.replace import graph_replace
+
+        given, transforms = (
+            {variable: variable.type() for variable in self._free.values()},
+            self._model.rvs_to_transforms,
+        )
+        moved = [x if transforms[x] is None else transforms[x].forward(x, *x.owner.inputs) for x in given]
+        moved = [
+            given[x] if y is x else graph_replace(y, given, strict=False) for x, y in zip(given, moved, strict=True)
+        ]
+        return self._in_jax(list(given.values()), dict(zip(self._free, moved, strict=True)))
+
+    def _unconstrain(self, values: Values) -> Values:
+        return self._with_logits({name: x.astype(values[name].dtype) for name, x in self._forward(values).items()})
+
+    @functools.cached_property
+    def _terms(self) -> Callable[[Values], Values]:
+        observed = self._model.observed_RVs
+        terms = self._model.logp(observed, sum=False)
+        return (
+            self._in_jax(self._inputs, {x.name: term for x, term in zip(observed, terms, strict=True)})
+            if observed
+            else lambda _: {}
+        )
+
+    def _outcome(self, key: Array, values: Values) -> Outcome:
+        inputs = self._forward(values)
+        return Outcome(self._values(inputs), self._terms(inputs), {})
+
+    def _outcomes(self, key: Array, values: Array) -> Outcome:
+        """The new data are PyMC's own."""
+        found, names = super()._outcomes(key, values), [variable.name for variable in self._model.observed_RVs]
+        if not names:
+            return found
+        import xarray
+
+        draws = {name: np.asarray(x)[None] for name, x in self._own.draws(values).items()}
+        axes = {name: ("chain", "draw", *(f"{name}_{n}" for n in range(x.ndim - 2))) for name, x in draws.items()}
+        posterior = xarray.Dataset(
+            {name: (axes[name], x) for name, x in draws.items()}, {"chain": [0], "draw": np.arange(len(values))}
+        )
+        seed = int(jax.random.randint(key, (), 0, 2**30))
+        try:
+            new = self._pymc.sample_posterior_predictive(
+                posterior, self._model, random_seed=seed, progressbar=False, return_inferencedata=False
+            )
+        except NotImplementedError:  # a user's own distribution may have no sampler
+            return found
+        return Outcome(found.others, found.log_likelihoods, {name: new[name][0] for name in names})
+
+    def _data(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        data = self._pymc.backends.arviz.find_observations(self._model)
+        return {name: (np.asarray(x), np.array(True)) for name, x in data.items()}
+
+    def _axes(self) -> dict[str, Any]:
+        coords, dims = self._pymc.backends.arviz.coords_and_dims_for_inferencedata(self._model)
+        return {"coords": coords, "dims": dims}
+
+
+def _ends(variable: Any) -> tuple[float, float]:
+    """Of a discrete variable, where they are plain. Elsewhere its density alone keeps it inside its support."""
+    from pytensor.graph.basic import Constant
+
+    kind, parameters = variable.owner.op.name, variable.owner.op.dist_params(variable.owner)
+    if kind == "discrete_uniform" and all(isinstance(end, Constant) for end in parameters):
+        return parameters[0].data.min(), parameters[1].data.max()
+    if kind == "categorical" and parameters[0].type.shape[-1]:
+        return 0, parameters[0].type.shape[-1] - 1
+    return {"bernoulli": (0, 1), "poisson": (0, np.inf), "negative_binomial": (0, np.inf)}.get(kind, (-np.inf, np.inf))

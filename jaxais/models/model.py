@@ -1,0 +1,196 @@
+"""A model: a target that knows its own start, support and units.
+
+Samplers move its *positions*, whose real coordinates range over the whole line. Users read its *values*: the
+parameters in their own units, and any quantities derived from them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxais.core import checks, control
+from jaxais.core.functions import at_full_precision
+from jaxais.core.layout import Layout
+from jaxais.core.marks import Marked, marked_like
+from jaxais.core.module import PyTree
+from jaxais.core.program import Program
+from jaxais.core.staging import entry_point, is_outermost
+
+_MOST_ELEMENTS = 1 << 22  # in one array, over all the points that are mapped at once
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """What a sampler should know of the flat coordinates of a model's positions. Each broadcasts to `(d,)`."""
+
+    scale: Any = None  # about the prior's width, if exploring should start from that
+    is_integer: Any = False
+    low: Any = -np.inf  # of an integer
+    high: Any = np.inf
+    is_probit: Any = False  # whether a parameter on an interval is the normal CDF of it, and not the logistic one
+    reach: Any = np.inf  # beyond this distance from zero the map to values is not accurate
+
+
+class Model:
+    """What `from_prior`, `from_prior_transform`, `from_numpyro` and `from_pymc` return.
+
+    Give the model itself to `sample` or to a Markov kernel, and the result is in its own units. Any other sampler takes
+    its `log_density` over unconstrained positions, which `constrain` and `unconstrain` convert.
+    `predict` draws new data.
+
+    Attributes:
+        init: a position near the priors' medians. For NumPyro and PyMC it is a dict of unconstrained values.
+    """
+
+    def __init__(self, init: PyTree, own: Marked, coordinates: Coordinates, periodic: Any = False) -> None:
+        self.init = init
+        self._layout, self._dtype = Layout.of_point("model", init), jax.tree.leaves(init)[0].dtype
+        self._own, self._coordinates = own.replace(is_own=True), coordinates  # `_own` holds the parameters alone
+        self._periodic = np.broadcast_to(periodic, own.dim)
+
+    def log_density(self, position: PyTree) -> Array:
+        """The log joint density at one position, with every Jacobian and normalising constant."""
+        return self._log_density(self._checked("position", position, self._layout))
+
+    def constrain(self, position: PyTree) -> PyTree:
+        """The values of the parameters and any derived quantities. Leading axes, as in `result.samples`, are kept."""
+        position = self._checked("position", position, self._layout)
+        return _over_leading_axes(self._constrain, position, self._layout)
+
+    def unconstrain(self, values: PyTree) -> PyTree:
+        """The positions for the parameters' values, such as another sampler's draws. Leading axes are kept."""
+        return _over_leading_axes(self._unconstrain, self._checked("values", values, self._own), self._own)
+
+    def predict(self, key: Array, values: PyTree) -> dict[str, Array]:
+        """New data for each observed variable of a NumPyro or PyMC model, one set for each draw in `values`.
+
+        With `result.resample(key, n)` for `values`, these are posterior predictive draws. Leading axes are kept.
+        """
+        flat = self._own.flatten("values", self._checked("values", values, self._own))
+        drawn = self._predict(checks.random_key(key), flat.reshape(-1, self._own.dim))
+        return jax.tree.map(lambda leaf: leaf.reshape(*flat.shape[:-1], *leaf.shape[1:]), drawn)
+
+    def __repr__(self) -> str:
+        return f"Model(parameters={self._own})"
+
+    # A kind of model writes the methods from here on. Each takes one position, unless it says otherwise.
+
+    def _log_density(self, position: PyTree) -> Array:
+        raise NotImplementedError
+
+    def _parameters(self, position: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _derived(self, position: PyTree) -> PyTree:
+        """The derived quantities that a result keeps, or None."""
+        return None
+
+    def _constrain(self, position: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _unconstrain(self, values: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _predict(self, key: Array, values: Array) -> dict[str, Array]:
+        """For flat parameters `(n, p)`."""
+        raise TypeError(
+            "This model has a likelihood and no recipe for new data: predict needs a NumPyro or PyMC model."
+        )
+
+    def _for_arviz(self, key: Array, draws: PyTree) -> tuple[dict[str, Any], dict[str, Any]]:
+        """From values with leading axes (chains, steps) to ArviZ's groups, and its `dims` and `coords` if any."""
+        return {"posterior": draws}, {}
+
+    def _session(self) -> "Session":
+        """How one run evaluates the model."""
+        return Session(self)
+
+    def _checked(self, name: str, given: PyTree, layout: Layout) -> PyTree:
+        """The parts of `given` that `layout` has, as real numbers. A dict may hold more."""
+        wanted = layout.structure.unflatten(layout.shapes)
+        if isinstance(wanted, dict):
+            if not hasattr(given, "keys") or wanted.keys() - given.keys():
+                found = f"has {sorted(given.keys())}" if hasattr(given, "keys") else f"is a {type(given).__name__}"
+                raise ValueError(f"{name} must be a dict with the latent sites {sorted(wanted)}, but {found}.")
+            given = {site: given[site] for site in wanted}
+        elif isinstance(given, dict) and "x" in given:  # where a result with derived quantities has them
+            given = given["x"]
+        return checks.floats(name, given)
+
+
+class Session:
+    """A model during one run, over flat positions. This one is for a model that JAX can trace."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.target: Any = model.log_density
+
+    def parameters(self, points: Any) -> Any:
+        """From positions `(n, d)` to flat parameters `(n, p)`."""
+        return at_each(functools.partial(flat_parameters, self.model), jnp.asarray(points, self.model._dtype))
+
+    def positions(self, values: Any) -> Any:
+        """The inverse of `parameters`. It is not finite for values outside the support."""
+        model = self.model
+
+        def position(flat: Array) -> Array:
+            return model._layout.flatten("The position", model._unconstrain(model._own.unflatten(flat))).astype(
+                flat.dtype
+            )
+
+        return at_each(position, jnp.asarray(values, model._dtype))
+
+    def values(self, points: Any, is_needed: Any) -> tuple[Marked, Any]:
+        """All that a result keeps of positions `(n, d)`. Derived quantities may be NaN where they are not needed."""
+        model = self.model
+
+        def both(point: Array) -> tuple[Array, PyTree]:
+            return flat_parameters(model, point), model._derived(model._layout.unflatten(point))
+
+        return side_by_side(model._own, *at_each(both, jnp.asarray(points, model._dtype)))
+
+
+def flat_parameters(model: Model, point: Array) -> Array:
+    return model._own.flatten("The parameters", model._parameters(model._layout.unflatten(point))).astype(point.dtype)
+
+
+def side_by_side(own: Marked, parameters: Any, derived: PyTree) -> tuple[Marked, Any]:
+    """Flat parameters `(n, p)` and derived quantities with a leading axis, as flat values with their layout."""
+    if not any(leaf.size for leaf in jax.tree.leaves(derived)):
+        return own, parameters
+    layout, order = own.joined(marked_like(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), derived)))
+    xp: Any = np if checks.is_concrete((parameters, derived)) else jnp  # NumPy compiles nothing
+    columns = [xp.asarray(x).reshape(len(parameters), -1) for x in (parameters, *jax.tree.leaves(derived))]
+    return layout, xp.concatenate(columns, axis=1, dtype=parameters.dtype)[:, order]
+
+
+def at_each(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+    """`function` along a leading axis, a few at a time. It compiles again only if its operations have changed."""
+    if control.in_shard_map():
+        return jax.vmap(function)(*batches)
+    ones = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batches)
+    with at_full_precision():
+        program = Program.of(function, *ones, free_numbers=is_outermost())
+    return _mapped(program, batches)
+
+
+@entry_point
+def _mapped(program: Program, batches: tuple[PyTree, ...]) -> PyTree:
+    size = max(_MOST_ELEMENTS // max(program.operations.largest_array, 1), 1)
+    if size >= len(jax.tree.leaves(batches)[0]):
+        return jax.vmap(program)(*batches)
+    return jax.lax.map(lambda one: program(*one), batches, batch_size=size)
+
+
+def _over_leading_axes(function: Callable[[PyTree], PyTree], tree: PyTree, layout: Layout) -> PyTree:
+    for _ in range(
+        min(leaf.ndim - len(shape) for leaf, shape in zip(jax.tree.leaves(tree), layout.shapes, strict=True))
+    ):
+        function = jax.vmap(function)
+    return function(tree)

@@ -1,0 +1,21 @@
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxais
+
+
+def test_getdist_gets_the_weights_the_edges_and_the_derived_quantities(key):
+    def log_likelihood(p):
+        return 25 * jnp.cos(p["phase"]), {"twice": 2 * p["sigma"]}
+
+    prior = {"sigma": stats.halfnorm(), "beta": [stats.norm(3), 1.0], "phase": stats.uniform(0, 2 * np.pi)}
+    result = jaxais.sample(key, jaxais.from_prior(prior, log_likelihood), budget=20_000, periodic={"phase": True})
+    samples = result.to_getdist(labels={"sigma": r"\sigma"})
+    assert samples.getParamNames().getRunningNames() == ["beta_0", "phase", "sigma"]
+    assert samples.getParamNames().parWithName("sigma").label == r"\sigma"
+    np.testing.assert_allclose([samples.mean("beta_0"), samples.mean("twice")], [3, 2 * np.sqrt(2 / np.pi)], atol=0.01)
+    assert samples.getLower("beta_0") is None
+    # Without its edge, the density would fall to half its peak at zero.
+    assert samples.get1DDensity("sigma").Prob(0.01) > 0.9
+    assert min(samples.get1DDensity("phase").Prob([0.01, 6.27])) > 0.9
