@@ -84,7 +84,11 @@ class Program(Module):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         jaxpr = self.operations.jaxpr
-        numbers = [self.numbers[n].astype(v.aval.dtype) for n, v in enumerate(jaxpr.constvars[len(self.captured) :])]
+        # JAX 0.12 counts a constant that has no value attached among the inputs.
+        freed = [*jaxpr.constvars, *jaxpr.invars][len(self.captured) :][
+            : 0 if self.numbers is None else len(self.numbers)
+        ]
+        numbers = [self.numbers[n].astype(v.aval.dtype) for n, v in enumerate(freed)]
         constants, inputs = self.captured + numbers, jax.tree.leaves(arguments)
         if control.in_shard_map():  # an array from outside becomes a device's own only in an operation traced in here
             constants, inputs = jax.tree.map(jnp.copy, (constants, inputs))
