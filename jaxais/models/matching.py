@@ -52,7 +52,7 @@ class _Probe:
     def __init__(self, session: Session) -> None:
         model, self._session = session.model, session
         self._names, start = model._own.names(), model._layout.flatten("init", model.init)
-        self._start = _concrete(start)
+        self._start = _concrete(start) if checks.is_concrete(start) else np.zeros(len(start))
         moved = self._at(self._start + np.eye(len(self._start) + 1, len(self._start), -1) * (1 + abs(self._start) / 8))
         self._values, changes = moved[0], moved[1:] - moved[0]
         follows = (changes != 0) & ~model._own.mask("integers", "tied")
@@ -103,7 +103,7 @@ class NoInverse(TypeError):
 
 def _concrete(array: Any) -> np.ndarray:
     if not checks.is_concrete(array):
-        raise TypeError("bounds and periodic parameters need a model whose priors are not traced.")
+        raise TypeError("bounds and periodic parameters need priors that are not traced: build those outside jit.")
     return np.array(array, float)
 
 

@@ -172,7 +172,9 @@ def side_by_side(own: Marked, parameters: Any, derived: PyTree) -> tuple[Marked,
 
 def at_each(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     """`function` along a leading axis, a few at a time. It compiles again only if its operations have changed."""
-    if control.in_shard_map():
+    # Under a trace, a few known points are mapped at once, so that what does not depend on traced data stays known.
+    is_probe = not is_outermost() and checks.is_small_and_concrete(jax.tree.leaves(batches))
+    if is_probe or control.in_shard_map():
         return jax.vmap(function)(*batches)
     ones = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batches)
     with at_full_precision():

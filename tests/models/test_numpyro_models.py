@@ -51,7 +51,8 @@ def test_a_mixture_is_summed_out_and_answered_in_its_own_units(key, tmp_path):
     np.testing.assert_allclose(data.log_likelihood["y"], of_mixture(data.posterior["mu"]))
     np.testing.assert_array_equal(data.observed_data["y"], Y)
     left_out = special.logsumexp(logs) - special.logsumexp(logs[:, None] - of_mixture(grid), axis=0)
-    assert abs(arviz.loo(data).elpd_loo - left_out.sum()) < 0.3
+    loo = arviz.loo(data)
+    assert abs((loo.elpd_loo if arviz.__version__.startswith("0.") else loo.elpd) - left_out.sum()) < 0.3
     chances = special.softmax(logs) @ (0.3 * norm.pdf(Y, grid[:, None]) / np.exp(of_mixture(grid)))
     np.testing.assert_allclose(data.posterior["z"].mean(["chain", "draw"]), chances, atol=4.5 * 0.5 / np.sqrt(2000))
     new = data.posterior_predictive["y"]

@@ -46,6 +46,14 @@ def test_mass_six_standard_deviations_out_is_found_in_float32(key, float32, buil
     np.testing.assert_allclose(gradient, [-16.1, 6], rtol=1e-3)
 
 
+def test_the_evidence_of_a_model_has_a_gradient(key, float32):
+    def model(y):
+        return from_prior([stats.norm(), dist.Normal()], lambda x: jnp.sum(norm.logpdf(y, x)))
+
+    result = sample(key, model(1.0))
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda y: result.reweight(model(y)).log_evidence))(1.0), -1, atol=0.01)
+
+
 def test_mass_beyond_the_reach_of_the_cube_is_warned_of(key, float32):
     with pytest.warns(jaxais.SamplingWarning, match="far out in a prior's tail"):
         sample(key, from_prior_transform(special.ndtri, lambda x: far(x / 2), dim=2))
