@@ -102,6 +102,11 @@ ALARMS = {
         "The particles descend from only a few of the first ones, so the standard errors are unreliable and modes may "
         "have been lost. Raise num_particles or num_moves, or start nearer the mass."
     ),
+    "lag": (
+        "The mass lies far out in the tail of the start or the prior. On so long a way the particles lag behind their "
+        "target, and the evidence may be too low by more than its standard error shows. Start wider or nearer, or use "
+        "more particles."
+    ),
     "strays": (
         "log_reference is not finite at {count} of the first particles, which were given zero weight. The estimates "
         "are right only if start holds draws from log_reference."

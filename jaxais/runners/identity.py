@@ -17,7 +17,7 @@ from jaxais.estimates.sums import Sum
 
 _PROBE_TOLERANCE = 1e-5  # another processor or compiler rounds differently
 _PIECE = 1 << 20  # numbers
-_NEW_RECORDS = frozenset(map(jax.tree_util.GetAttrKey, ("stats", "_milestones")))
+_NEW_RECORDS = frozenset(map(jax.tree_util.GetAttrKey, ("stats", "_milestones", "_first_level")))
 _LABELS = "name", "debug_info"  # parameters that do not change what an operation computes
 
 

@@ -20,6 +20,9 @@ _MIN_FAMILIES = 5
 # An error that is counted from recent generations cannot see that the particles lag behind their target, and lagging
 # particles lose their families. So it needs more of those left.
 _MIN_FAMILIES_IF_RECENT = 15
+# Particles that travel lag behind their target, which no family shows. These two are from `bench.calibration`.
+_SHORT_WAY = 4  # standard deviations of the reference
+_PARTICLES_A_STEP = 25  # that keep up, for each dimension and each standard deviation of the way
 
 
 class Descended(Reduced):
@@ -63,6 +66,18 @@ class TemperedResult(Descended):
 def are_too_few(shares: Array, *, is_recent: bool) -> Array:
     """Whether the families with these shares of the weight are too few to trust the estimates or their errors."""
     return jnp.sum(jnp.square(shares)) * (_MIN_FAMILIES_IF_RECENT if is_recent else _MIN_FAMILIES) > 1
+
+
+def lowest_level(log_reference: Array) -> Array:
+    """The reference's log density at the outermost of the first particles."""
+    return jnp.min(log_reference, where=jnp.isfinite(log_reference), initial=jnp.inf)
+
+
+def may_lag(level: Array, log_reference: Array, log_weights: Array, dim: int) -> Array:
+    """Whether the particles have gone further beyond that `level` than so few of them can follow their target."""
+    weights = categorical.relative_weights(log_weights)
+    fall = level - jnp.sum(jnp.where(weights > 0, weights * log_reference, 0)) / jnp.sum(weights)
+    return 2 * fall > max(_SHORT_WAY, len(weights) / (_PARTICLES_A_STEP * dim)) ** 2
 
 
 def family_shares(log_weights: Array, families: Array, count: int | None = None) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ from jaxais.sequential import indexing
 from jaxais.sequential import model as models
 from jaxais.sequential.families import Families
 from jaxais.sequential.filter import Filter, unconditional
-from jaxais.sequential.genealogy import Descended, are_too_few, family_shares
+from jaxais.sequential.genealogy import Descended, are_too_few, family_shares, lowest_level, may_lag
 from jaxais.sequential.running import run_loop
 from jaxais.sequential.smc import fitted
 from jaxais.static import base
@@ -243,11 +243,11 @@ class _Online(Loop):
     def finish(self, state: _State, outputs: tuple[Array, Array, Array]) -> OnlineResult:
         increments, moved, means = outputs
         are_few = are_too_few(family_shares(state.log_weights, state.founders)[1], is_recent=True)
-        strays = jnp.sum(~jnp.isfinite(jax.vmap(self.prior)(self.start)), dtype=jnp.int32)
-        alarms, log_weights = (
-            {"families": are_few.astype(jnp.int32), "strays": strays},
-            state.log_weights + jnp.sum(increments),
-        )
+        first, last = jax.vmap(self.prior)(self.start), state.particles.log_prior
+        lags = may_lag(lowest_level(first), last, state.log_weights, self.prior.layout.dim)
+        flags = {"families": are_few, "lag": lags & ~are_few, "strays": ~jnp.isfinite(first)}
+        alarms = {name: jnp.sum(flag, dtype=jnp.int32) for name, flag in flags.items()}
+        log_weights = state.log_weights + jnp.sum(increments)
         plain = base.weighted(state.particles.points, log_weights, state.tally, self.prior.layout, alarms=alarms)
         error = jnp.sqrt(state.families.variance(state.log_weights))
         fields = vars(base.reduced(plain, evidence_se=error, num_draws=len(log_weights), is_sample=True))

@@ -23,7 +23,7 @@ from jaxais.mcmc.hastings.source import Source
 from jaxais.mcmc.kernel import Kernel, part
 from jaxais.numerics import linalg, random
 from jaxais.proposals import Gaussian, Mixture, Proposals
-from jaxais.sequential import moves
+from jaxais.sequential import genealogy, moves
 from jaxais.sequential.families import Families, unevenness
 from jaxais.sequential.genealogy import TemperedResult, are_too_few, family_shares
 from jaxais.sequential.tempering import Particles, ascend
@@ -124,6 +124,7 @@ class TemperedState(Module):
     _tally: Tally
     _source: Source | None
     _recent: Families | None  # for waste-free moves, whose few chains leave few of the first families
+    _first_level: Array
     _layout: Layout = static()
 
     @property
@@ -171,7 +172,8 @@ class TemperedSmc(Module):
                 f"With waste_free and num_moves={self.num_moves}, num_particles must be at least {least}, not "
                 f"{len(points)}: each chain of moves gives num_moves + 1 of them."
             )
-        rest = strays, tally, source, Families.of(jnp.zeros_like(points[:, 0])) if self.waste_free else None, layout
+        recent = Families.of(jnp.zeros_like(points[:, 0])) if self.waste_free else None
+        rest = strays, tally, source, recent, genealogy.lowest_level(particles.log_reference), layout
         return TemperedState(jnp.int32(0), zero, particles, families, zero, zero, *rest)
 
     def step(self, key: Array, state: TemperedState) -> tuple[TemperedState, None]:
@@ -268,6 +270,8 @@ class TemperedSmc(Module):
         variance = jnp.maximum(unevenness(shares), state._variance + unevenness(weights))
         variance = variance if state._recent is None else state._recent.variance(log_weights)
         flags = {"stages": beta < 1, "families": are_too_few(shares, is_recent=self.waste_free)}
+        lags = genealogy.may_lag(state._first_level, particles.log_reference, log_weights, state._layout.dim)
+        flags["lag"] = lags & ~flags["families"]  # which gives the same advice
         alarms = {name: flag.astype(jnp.int32) for name, flag in flags.items()} | {"strays": state._strays}
         if state._source is not None and not state._source.mixture.proposals.is_bounded:
             is_improper = inspection.ignores_a_coordinate(Target(self.log_density, state._layout), beta.dtype)

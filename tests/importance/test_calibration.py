@@ -124,6 +124,13 @@ def test_proposals_that_never_reach_the_mass_are_seen_under_a_denominator_over_s
         jaxais.run(key, sampler, jaxais.Gaussian([[0.0], [0.2], [-0.2], [9.0]], scale=1.1), num_steps=3)
 
 
+def test_particles_that_travel_far_warn_and_near_ones_are_right():
+    """From afar the evidence is e³ times too low, and a third of the runs have families enough."""
+    runs = repeat(jaxais.sequential.tempered_smc(normal, num_particles=100), around(0, 5, 1.4), 30, 30)
+    assert not cell(runs(), is_well_set=True).faults()
+    assert cell(runs(around(4.5, 5, 1.0))).warned.all()
+
+
 def test_the_criteria_see_each_fault(rng):
     errors, quiet = rng.normal(size=200), np.zeros(200, bool)
     assert not Cell(errors, np.ones(200), quiet, True).faults()
