@@ -115,6 +115,23 @@ def test_gradients_agree_with_the_plain_formula(rng, dim, reach):
         np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
 
 
+def test_second_derivatives_of_full_student_mixtures_agree_with_the_plain_formula_under_vmap(rng):
+    def ours(means, cov, x):
+        return Mixture(StudentT(means, cov=cov, df=4.0)).log_prob(x).sum()
+
+    def plain(means, cov, x):
+        offsets = x[:, None] - means
+        distances = jnp.einsum("sni,nij,snj->sn", offsets, jnp.linalg.inv((cov + cov.mT) / 2), offsets)
+        return jax.nn.logsumexp(-3.5 * jnp.log1p(distances / 4) - jnp.linalg.slogdet(cov)[1] / 2, axis=1).sum()
+
+    def slopes_and_bends(f):
+        return jax.jit(jax.vmap(lambda *given: jax.jvp(jax.grad(f, (0, 1, 2)), given, given)))(*arguments)
+
+    roots = rng.normal(size=(2, 4, 3, 3))
+    arguments = rng.normal(size=(2, 4, 3)), roots @ roots.mT + np.eye(3), 3 * rng.normal(size=(2, 5, 3))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-8), *map(slopes_and_bends, (ours, plain)))
+
+
 @pytest.mark.parametrize("dim", [2, 10])
 def test_a_mixture_never_holds_the_matrix(dim, float32):
     mixture = Mixture(Gaussian(np.zeros((10_000, dim)), scale=1.0))

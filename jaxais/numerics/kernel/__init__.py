@@ -8,6 +8,7 @@ paths:
 - `exact`, where that bound fails, for a few full matrices, and for boxes: differences first.
 
 `paths` chooses among them, `tiles` sizes the tiles for the platform, and `pallas` is `expanded` as one fused kernel.
+`slopes` is the derivative of `unrolled`.
 """
 
 from jaxais.numerics.kernel.components import Boxes, Components, Ellipses

@@ -63,14 +63,16 @@ class Ellipses(Components):
         """Whether to write out the coordinates."""
         return self.dim <= (_UNROLL_DIAGONAL if self.is_diagonal else _UNROLL_FULL)
 
-    def unrolled_distance(self, coordinates: list[Array]) -> Array:
-        """Squared distances to points given as one array for each coordinate."""
+    def unrolled_white(self, coordinates: list[Array]) -> list[Array]:
+        """`whiten`, for points given as one array for each coordinate."""
         offsets = [x - self.centre[..., i] for i, x in enumerate(coordinates)]
         if self.is_diagonal:
-            white = [self.whitener[..., i] * offset for i, offset in enumerate(offsets)]
-        else:
-            white = [_add([self.whitener[..., i, j] * offsets[j] for j in range(i + 1)]) for i in range(self.dim)]
-        return _add([jnp.square(z) for z in white])
+            return [self.whitener[..., i] * offset for i, offset in enumerate(offsets)]
+        return [_add([self.whitener[..., i, j] * offsets[j] for j in range(i + 1)]) for i in range(self.dim)]
+
+    def unrolled_distance(self, coordinates: list[Array]) -> Array:
+        """Squared distances to points given as one array for each coordinate."""
+        return _add([jnp.square(z) for z in self.unrolled_white(coordinates)])
 
     def whiten(self, offsets: Array) -> Array:
         """`whitener · offsets` for offsets `(..., N, d)`."""

@@ -7,16 +7,18 @@ from typing import Any, TypeGuard
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxais.core import checks, control, devices
 from jaxais.core.staging import entry_point, stored
 from jaxais.numerics import elementary
-from jaxais.numerics.kernel import exact, unrolled
+from jaxais.numerics.kernel import exact, slopes, unrolled
 from jaxais.numerics.kernel.components import Components, Ellipses
 from jaxais.numerics.kernel.expanded import Expansion
 from jaxais.numerics.kernel.tiles import ACCELERATOR, CPU, Tiling, by_platform, map_tiles
 
 _FEW_PAIRS = 1 << 15  # up to here the fused loops save less time than they take to launch, and compile slowly
+_MANY_PAIRS = 1 << 17  # of one mixture in a batch
 _KERNEL = jax.make_user_context("xla")
 
 
@@ -63,18 +65,26 @@ def _log_sum(kernel: str, components: Components, x: Array) -> Array:
         if not any(jax.tree.leaves(is_mapped[0])):  # one mixture, so the batch is only more points
             return batchable(components, x.reshape(-1, x.shape[-1])).reshape(size, x.shape[1]), True
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, is_mapped)
+        if kernel == "xla" and components.log_peak.shape[-1] * x.shape[-2] > _MANY_PAIRS:
+            batch = jax.vmap(lambda *arguments: arguments, axes)(components, x)
+            if not _is_small(batch[0]):
+                return by_platform(functools.partial(_batch_of_sums, *batch)), True
         return jax.vmap(functools.partial(plain, batch=size), axes)(components, x), True
 
     return batchable(components, x)
 
 
-@_log_sum.defjvp
-def _log_sum_jvp(_kernel: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@functools.partial(_log_sum.defjvp, symbolic_zeros=True)
+def _log_sum_jvp(kernel: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The fused loops differentiate badly, and Pallas not at all. A tile's matrix does well, and is recomputed."""
+    (components, x), (moves, dx) = primals, jax.tree.map(lambda t: None if type(t) is SymbolicZero else t, tangents)
+    if _is_small(components) and moves.df is None and len(x):
+        return _log_sum(kernel, *primals), by_platform(functools.partial(slopes.tangent, components, x, moves, dx))
 
     def through_matrix(components: Components, x: Array) -> Array:
         return by_platform(functools.partial(_through_matrix, components, x, is_sum=True))
 
+    tangents = jax.tree.map(lambda p, t: jnp.zeros_like(p) if type(t) is SymbolicZero else t, primals, tangents)
     return jax.jvp(through_matrix, primals, tangents)
 
 
@@ -98,7 +108,16 @@ def _fastest_sum(components: Any, x: Array, tiling: Tiling) -> Array:
         # The exact path holds a tile's matrix in any case, but only its size has to be bearable, not its speed.
         limit = tiling.points(max(expansion.num_features, len(components.log_peak) // 16), x)
         return map_tiles(lambda tile: _guarded(components, tile, tiling, *expansion.fused_log_sum(tile)), x, limit)
+    if tiling is CPU and _expands(components) and components.df is None:
+        limit = tiling.points(max(expansion.num_features, len(components.log_peak)), x)
+        return map_tiles(lambda tile: _guarded(components, tile, tiling, *expansion.log_sum(tile)), x, limit)
     return _through_matrix(components, x, tiling, is_sum=True)
+
+
+def _batch_of_sums(components: Components, x: Array, tiling: Tiling) -> Array:
+    """A CPU takes large mixtures in turn, since one tile of each would not stay in its cache."""
+    each = functools.partial(_fastest_sum, tiling=tiling)
+    return lax.map(lambda own: each(*own), (components, x)) if tiling is CPU else jax.vmap(each)(components, x)
 
 
 def _through_matrix(components: Any, x: Array, tiling: Tiling, *, is_sum: bool) -> Array:
@@ -125,7 +144,7 @@ def _by_pallas(components: Ellipses, x: Array) -> Array:
     def fused(tile: Array) -> Array:
         features = expansion.features(tile)
         result, nearest = pallas.log_sum(components, expansion.coefficients, features)
-        is_accurate = expansion.is_accurate(features, nearest)
+        is_accurate = expansion.is_accurate(tile, features, nearest)
         return control.update_if(~is_accurate, lambda: by_xla(tile), result)
 
     def by_xla(tile: Array) -> Array:

@@ -43,7 +43,7 @@ def map_tiles(function: Callable[[Array], Array], x: Array, limit: int) -> Array
         return function(jnp.zeros((1, x.shape[1]), x.dtype))[..., :0]
     if (count := math.ceil(len(x) / limit)) == 1:
         return function(x)
-    size = math.ceil(len(x) / count / 16) * 16
+    size = (math.ceil(len(x) / count / 16) | 1) * 16  # rows of a round length would compete for the same cache lines
     function = jax.checkpoint(function)
 
     def visit(number: Array, results: Array) -> Array:
