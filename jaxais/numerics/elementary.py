@@ -42,6 +42,11 @@ def _horner(coefficients: list[float], x: Array) -> Array:
     return total
 
 
+def polynomial(function: Callable[[Any], Any], degree: int, x: Array) -> Array:
+    """A NumPy function on [−1, 1], by a near-minimax polynomial."""
+    return _horner(_coefficients.__wrapped__(function, -1.0, 1.0, degree), x)
+
+
 @jax.custom_jvp
 @jax.jit
 def exp2(y: Array) -> Array:
@@ -89,7 +94,7 @@ log.defjvps(lambda dx, _result, x: dx / x)
 @jax.custom_jvp
 @jax.jit
 def log1p(x: Array) -> Array:
-    """log(1 + x) for x ≥ 0. +inf and NaN pass through."""
+    """log(1 + x) for x > −1. +inf and NaN pass through."""
     return jnp.where(x < jnp.inf, _log(1 + x, x), x)
 
 

@@ -37,8 +37,8 @@ class Seen(Module):
         """For each particle, the model's log density `name`, which takes the observation. Zero if that is missing."""
         if self.observation is None:
             return jnp.zeros(models.count(states), models.float_type(states))
-        values = jax.vmap(lambda *own: models.log_term(model, name, *own, self.observation, self.t))(*states)
-        return jnp.where(self.is_missing, 0, values)
+        each = jax.vmap(lambda *own: models.log_term(model, name, *own, self.observation, self.t))
+        return jnp.where(self.is_missing, 0, models.vectorised(each, states)(*states))
 
 
 class Filter(Module):

@@ -1,6 +1,7 @@
 """State-space models: what a user writes for one particle, and its checked form for many."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxais.core import checks
 from jaxais.core.functions import Methods
 from jaxais.core.module import PyTree
 from jaxais.core.staging import stored
+from jaxais.numerics import doubles
 from jaxais.numerics.keys import map_with_keys
 from jaxais.sequential import indexing
 
@@ -138,7 +140,12 @@ def next_states(key: Array, model: StateSpaceModel, name: str, previous: PyTree,
     def draw(key: Array, state: PyTree) -> PyTree:
         return like(f"What {name} returns", model._call(name, key, state, *given), state)
 
-    return jax.tree.map(stored, map_with_keys(draw, key, count(previous), previous))
+    return jax.tree.map(stored, vectorised(lambda: map_with_keys(draw, key, count(previous), previous), previous)())
+
+
+def vectorised(function: Callable[..., PyTree], states: PyTree) -> Callable[..., PyTree]:
+    """A function of all the particles, with logarithms that a CPU takes several at a time in float64 too."""
+    return doubles.VECTORISED.within(function) if float_type(states) == np.float64 else function
 
 
 def like(name: str, value: PyTree, state: PyTree) -> PyTree:

@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxais.core import control
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.staging import stored
 from jaxais.core.tally import Counter
 from jaxais.estimates.sums import Moments, Sum
+from jaxais.numerics import linalg
 from jaxais.sequential import model as models
 from jaxais.sequential.families import Families
+
+_FEW = 4096  # particles, up to which a step's time goes to launching its kernels
 
 
 class Moved(Module):
@@ -129,11 +133,9 @@ class FilterState(Module):
         layout = Layout.of_point("The state or its statistic", jax.tree.map(lambda leaf: leaf[0], values))
         rows = layout.flatten("states", jax.tree.map(lambda leaf: leaf.astype(raw.dtype), values)).T
         rows = jnp.where(weights > 0, rows, 0)
-        # One table makes one reduction. With a thousand particles, a step's time goes to launching its kernels.
-        table = jnp.stack([weights, jnp.square(weights), jnp.isnan(raw), raw == jnp.inf], dtype=raw.dtype)
-        sums = jnp.sum(stored(jnp.concatenate([table, weights * rows])), axis=1)
+        summed = _by_products if len(raw) > _FEW and raw.dtype == jnp.float64 else _by_one_table
+        sums, moments = summed(raw, weights, rows)
         total, ess = sums[0], jnp.square(sums[0]) / jnp.maximum(sums[1], 1)
-        moments = Moments.around(total, sums[4:] / jnp.maximum(total, 1), weights, rows, full=False)
         increment = top + jnp.log(jnp.maximum(total, 1) / jnp.maximum(self._total, 1))
         state = self.replace(
             step=self.step + 1,
@@ -151,3 +153,24 @@ class FilterState(Module):
         scalars = jnp.stack([ess, jnp.where(is_alive, increment, -jnp.inf), moved.resampled], dtype=raw.dtype)
         step = FilterStep(jnp.concatenate([scalars, both]), moved.particles, moved.ancestors, log_weights, layout)
         return state, step._without_particles() if self._first is None else step
+
+
+def _by_one_table(raw: Array, weights: Array, rows: Array) -> tuple[Array, Moments]:
+    """The sums of the weights and their squares, and the counts of NaN and +inf among their `raw` logs; and moments."""
+    table = jnp.stack([weights, jnp.square(weights), jnp.isnan(raw), raw == jnp.inf], dtype=raw.dtype)
+    sums = jnp.sum(stored(jnp.concatenate([table, weights * rows])), axis=1)
+    return sums[:4], Moments.around(sums[0], sums[4:] / jnp.maximum(sums[0], 1), weights, rows, full=False)
+
+
+def _by_products(raw: Array, weights: Array, rows: Array) -> tuple[Array, Moments]:
+    """The same by more kernels, which write less to memory. A long product would lose too many digits in float32."""
+    total, rows = stored(jnp.sum(weights)), stored(rows)
+    mean = linalg.matmul(rows, weights) / jnp.maximum(total, 1)
+    spread = linalg.matmul(stored(jnp.square(rows - mean[:, None])), weights) / jnp.maximum(total, 1)
+    faults = control.cond_any(
+        ~(jnp.sum(lax.stop_gradient(raw)) < jnp.inf),
+        lambda: jnp.sum(jnp.stack([jnp.isnan(raw), raw == jnp.inf]), axis=1, dtype=raw.dtype),
+        lambda: jnp.zeros(2, raw.dtype),
+    )
+    sums = jnp.concatenate([jnp.stack([total, linalg.matmul(weights, weights)]), faults])
+    return sums, Moments(Sum.of(total), Sum.of(mean), Sum.of(spread))

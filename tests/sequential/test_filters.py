@@ -12,6 +12,7 @@ import jaxais
 from jaxais import sequential
 from jaxais.numerics.least_squares import non_negative_least_squares
 from jaxais.sequential import bootstrap_filter, run_filter
+from jaxais.sequential.state import _by_one_table, _by_products
 from tests.helpers import assert_unbiased
 from tests.sequential import nile
 from tests.sequential.nile import FLOW, GAPS, Blind, Guided
@@ -290,3 +291,11 @@ def with_methods(**methods):
 def test_bad_input_is_refused_by_name(key, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(key)
+
+
+@pytest.mark.parametrize("faults", [[0.0, -np.inf, 0.0], [np.nan, np.inf, np.nan], [np.inf, -np.inf, 0.0]])
+def test_many_particles_are_summed_as_few_are(rng, faults):
+    raw, rows = np.append(rng.normal(size=20), faults), rng.normal(size=(2, 23))
+    given = jax.device_put((raw, np.where(raw < np.inf, np.exp(raw), 0), rows))
+    found, wanted = (jax.jit(summed)(*given) for summed in (_by_products, _by_one_table))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), found, wanted)
