@@ -21,6 +21,7 @@ from jaxais.core.target import LogDensity, Target, as_pytree
 
 _MANY_POINTS = 5000  # in a batch; a run with such batches spends most of its evaluations on them
 _MOST_ELEMENTS = 1 << 22  # in one array of the target's, over all the points that it takes at once
+_LANES = 16  # a CPU vectorises over the points of a tile, and takes those beyond a multiple of this one at a time
 
 
 class Evaluator(Protocol):
@@ -90,7 +91,8 @@ def _in_tiles(target: Callable[[Array], Array], with_gradients: bool, points: Ar
     if (tiles := min(math.ceil(elements / _MOST_ELEMENTS), count)) <= 1:
         return at(points)
     size = math.ceil(count / tiles)
-    tiled = jnp.concatenate([points, points[: -count % size]]).reshape(-1, size, points.shape[1])
+    size = size // _LANES * _LANES or min(1 << size.bit_length(), _LANES)
+    tiled = jnp.pad(points, ((0, -count % size), (0, 0)), mode="edge").reshape(-1, size, points.shape[1])
     answers = jax.lax.map(jax.checkpoint(at), tiled)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], answers)
 
@@ -128,7 +130,8 @@ class _Compiled:
                 jax.tree.leaves(evaluate_jitted(self._target, jax.device_get(points), with_gradients))
             )
         points = jax.ShapeDtypeStruct((size, *self._point.shape), self._point.dtype)
-        effort = "quick" if size < _MANY_POINTS else "full"
+        is_light = size < _MANY_POINTS and size * self._target.program.operations.largest_array < _MOST_ELEMENTS
+        effort = "quick" if is_light else "full"
         executable = Compiler(_with_gradients if with_gradients else _values, effort, is_own=False).ahead(
             self._target, points
         )
