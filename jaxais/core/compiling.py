@@ -23,10 +23,11 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-# How hard XLA's CPU compiler tries. Each takes about a third of the time of the one above it.
+# How hard XLA's CPU compiler tries. "quick" takes about a third of the time of "full", and "none" a third of that.
 _EFFORTS: dict[str, dict[str, Any]] = {
     "full": {},
     "quick": _QUICK,  # the library's own programs run no slower
+    "shared": _QUICK | {"xla_cpu_parallel_codegen_split_count": 4},  # as quick, for one large program on several cores
     "none": _QUICK | {"xla_backend_optimization_level": 0},  # loops run several times as long
 }
 _ROUGH_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}  # one kernel for each sum, in place of three
@@ -76,11 +77,17 @@ class Compiler:
 @contextlib.contextmanager
 def _on_one_device() -> Iterator[None]:
     """These programs are the same whatever mesh the caller has set, and also if the caller has turned `jit` off."""
-    if jax.sharding.get_abstract_mesh().empty and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if is_unplaced(None):
         yield
         return
     with jax.set_mesh(None), jax.disable_jit(False):
         yield
+
+
+def is_unplaced(arguments: PyTree) -> bool:
+    """Whether `jit` would compile a function of these for the default device."""
+    is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
+    return not is_placed and jax.sharding.get_abstract_mesh().empty and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def brought_home(leaves: list[Any]) -> list[Any]:
@@ -99,15 +106,20 @@ def brought_home(leaves: list[Any]) -> list[Any]:
 def tracing_quickly() -> Iterator[None]:
     """For the library's own code. It saves a third of the time, and all is as it was afterwards.
 
-    Tracing makes millions of objects and little garbage, so none is looked for. And no operation records the Python
-    stack that made it, where JAX offers that for one thread.
+    No operation records the Python stack that made it, where JAX offers that for one thread.
     """
     stack_depth = getattr(sys.modules.get("jax._src.config"), "traceback_in_locations_limit", contextlib.nullcontext)
+    with collecting_no_garbage(), stack_depth(0):
+        yield
+
+
+@contextlib.contextmanager
+def collecting_no_garbage() -> Iterator[None]:
+    """Tracing makes millions of objects and little garbage, so none is looked for."""
     was_on = gc.isenabled()
     gc.disable()
     try:
-        with stack_depth(0):
-            yield
+        yield
     finally:
         if was_on:
             gc.enable()
@@ -135,7 +147,7 @@ def _executable(compiler: Compiler, structure: Any, kinds: tuple[Any, ...], cont
     flat.__name__ = compiler.function.__name__
     jitted = jax.jit(factorisations.guarded(flat), donate_argnums=(0,) * compiler.donates)
     lowered = jitted.lower(*map(jax.tree.leaves, structure.unflatten(kinds)))
-    compiled = _threads().submit(lowered.compile, options_for(compiler.effort, compiler.is_rough))
+    compiled = in_background(lowered, options_for(compiler.effort, compiler.is_rough))
 
     def keep(done: Future[Any]) -> None:
         if file is not None and done.exception() is None:
@@ -143,6 +155,11 @@ def _executable(compiler: Compiler, structure: Any, kinds: tuple[Any, ...], cont
 
     compiled.add_done_callback(keep)
     return Executable(compiled, tuple(shapes))
+
+
+def in_background(lowered: Any, options: dict[str, Any]) -> Future[Any]:
+    """Compile on another thread."""
+    return _threads().submit(lowered.compile, options)
 
 
 @functools.cache

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Var, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 from jaxais.core import control
 from jaxais.core.module import Module, PyTree, static
@@ -41,6 +42,10 @@ class Operations:
                 seen.add(id(jaxpr))
                 yield from jaxpr.eqns
                 inner += [part for step in jaxpr.eqns for part in jaxprs_in_params(step.params)]
+
+    def needed(self) -> "Operations":
+        """Without those that none of its outputs depends on."""
+        return Operations(partial_eval.dce_jaxpr(self.jaxpr, True, instantiate=True)[0])
 
     @functools.cached_property
     def calls_python(self) -> bool:

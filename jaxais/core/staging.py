@@ -71,8 +71,10 @@ def entry_point(function: Function, *, serial: bool = False, **options: Any) -> 
     """
     safe = factorisations.guarded(function)
     plain = jax.jit(safe, **options)
-    own = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if serial else {}
-    tuned = functools.cache(lambda: jax.jit(safe, compiler_options=compiler_options() | if_known(**own), **options))
+
+    @functools.cache
+    def tuned() -> Any:
+        return jax.jit(safe, compiler_options=compiler_options() | (serial_options() if serial else {}), **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -104,6 +106,12 @@ def compiler_options() -> dict[str, Any]:
     if "xla_cpu_prefer_vector_width" in os.environ.get("XLA_FLAGS", ""):
         return {}
     return if_known(xla_cpu_prefer_vector_width=512)
+
+
+@functools.cache
+def serial_options() -> dict[str, Any]:
+    """With which XLA runs a program's kernels one after another."""
+    return if_known(xla_cpu_scheduler_type="CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 
 def if_known(**options: Any) -> dict[str, Any]:

@@ -13,12 +13,14 @@ from jax.sharding import Mesh
 
 from jaxais.core import compiling, devices, factorisations
 from jaxais.core.program import Program
-from jaxais.core.staging import compiler_options
+from jaxais.core.staging import compiler_options, serial_options
 from jaxais.runners.pausing import Pause
 
 # A CPU is fastest on a batch that stays in its cache, with one such batch on each core. An accelerator wants as many as
 # fit, and a small batch shows how many that is.
 _SMALL_BATCH = 4
+# Where no array is larger than this, the time goes to launching kernels, which a larger batch shares.
+_LIGHT, _LIGHT_BATCH = 4096, 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,17 +39,19 @@ class Batches:
         data, count = np.asarray(jax.random.key_data(keys)), 1 if mesh is None else mesh.size
         program, most = devices.copied_to(mesh, program), math.ceil(len(data) / count)
 
+        is_light = _on_cpu(mesh) and program.operations.needed().largest_array <= _LIGHT
+
         @functools.cache
         def compiled_for(size: int) -> tuple[Any, int]:
             batch = jax.ShapeDtypeStruct((size * count, *data.shape[1:]), data.dtype, sharding=devices.whole_on(mesh))
             with devices.using(mesh):
                 lowered = _for_each_key.lower(jax.random.key_impl(keys), program, batch)
-            executable = lowered.compile(compiler_options())
+            executable = lowered.compile(compiler_options() | (serial_options() if is_light else {}))
             memory = executable.memory_analysis()
             return executable, 1 if memory is None else max(memory.temp_size_in_bytes + memory.output_size_in_bytes, 1)
 
         if size is None:
-            size = min(_SMALL_BATCH, most)
+            size = _LIGHT_BATCH if is_light and most >= _LIGHT_BATCH**2 else min(_SMALL_BATCH, most)
             fitting = max(size * budget // compiled_for(size)[1], 1)
             size = min(fitting, size) if _on_cpu(mesh) else math.ceil(most / math.ceil(most / fitting))
         size = min(size, most)

@@ -9,6 +9,8 @@ import contextlib
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -17,13 +19,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxais.core import control, devices
-from jaxais.core.module import Module, PyTree
+from jaxais.core import compiling, control, devices, factorisations
+from jaxais.core.module import Module, PyTree, static
+from jaxais.core.program import Operations
 from jaxais.core.staging import entry_point
 from jaxais.runners.checkpoint import Checkpoint
 from jaxais.runners.progress import ProgressBar
 
 _SECONDS_A_BLOCK = 0.5
+_BRIEF = 10**8  # steps times the size of a step's largest array; such a loop runs for less time than it compiles
 _MOST_GROWTH = 100  # of a block over the one before it, since later steps may cost more
 
 
@@ -84,8 +88,10 @@ def at_once(loop: Loop) -> PyTree:
 def in_blocks(loop: Loop, pause: Pause, mesh: Mesh | None = None) -> PyTree:
     """The loop's result, in blocks of steps that the clock sizes. Its carry is the count, the state and the outputs."""
 
+    compiled = _compiled_together(loop) if mesh is None and compiling.is_unplaced(loop) else {}
+
     def call(piece: Any, *carry: PyTree) -> PyTree:
-        return devices.call_on(mesh, piece, (loop, *carry))
+        return compiled[piece].result()(loop, *carry) if compiled else devices.call_on(mesh, piece, (loop, *carry))
 
     carry, steps = call(_begin), 1
     if (checkpoint := pause.checkpoint) is not None and checkpoint.holds_a_loop(carry):
@@ -100,6 +106,41 @@ def in_blocks(loop: Loop, pause: Pause, mesh: Mesh | None = None) -> PyTree:
         pause(done, [carry], outcome=carry, is_last=done == loop.length)
     pause.bar.move_to(done)
     return call(_finish, carry)
+
+
+class _Shelf(Module):
+    """For the executables of one kind of loop. JAX's cache of traces holds it, so it is as specific and as lasting."""
+
+    get: Callable[[], dict[Any, Future[Any]]] = static()
+
+
+@jax.jit
+def _shelf(_: Loop) -> _Shelf:
+    executables: dict[Any, Future[Any]] = {}
+    return _Shelf(lambda: executables)
+
+
+def _compiled_together(loop: Loop) -> dict[Any, Future[Any]]:
+    """The three pieces, each compiling while the next is traced. A loop with little to do gets a quicker compiler."""
+
+    def traced(piece: Any, *carry: PyTree) -> Any:
+        function = factorisations.guarded(piece.__wrapped__)
+        return jax.jit(function, donate_argnums=(1,) * (piece is _advance)).trace(loop, *carry)
+
+    def started(piece: Any, effort: str) -> Future[Any]:
+        return compiling.in_background(piece.lower(), compiling.options_for(effort))
+
+    if not (executables := _shelf.eval_shape(loop).get()):
+        with compiling.collecting_no_garbage():
+            carry = (begin := traced(_begin)).out_info
+            step = Operations(_step.trace(loop, *carry[:2]).jaxpr.jaxpr)
+            is_brief = loop.length * step.largest_array < _BRIEF
+            executables |= {
+                _advance: started(traced(_advance, carry, np.int32(0)), "shared" if is_brief else "full"),
+                _begin: started(begin, "none" if is_brief else "quick"),
+                _finish: started(traced(_finish, carry), "quick" if is_brief else "full"),
+            }
+    return executables
 
 
 def require_room(loop: Loop) -> None:

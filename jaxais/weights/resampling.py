@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxais.core import checks, memory
-from jaxais.core.staging import stored
 from jaxais.numerics import categorical, random
 
 _FEW = 32  # with so few weights, or so many for each index drawn, a search is cheaper than counting
@@ -33,19 +32,13 @@ def _systematic(key: Array, weights: Array, n: int) -> Array:
         return categorical.invert(weights, (jnp.arange(n) + offset) / n)
     # Evenly spaced levels need no search: count those below each running sum. A parallel sum rounds each prefix
     # differently, so the running maximum keeps it from stepping up at a zero weight, or down.
-    cumulative = _running(jnp.maximum, jnp.where(weights > 0, _running(jnp.add, weights), 0))
+    cumulative = categorical.running(jnp.maximum, jnp.where(weights > 0, categorical.running(jnp.add, weights), 0))
     reach = cumulative * (n / cumulative[-1])
     whole = jnp.floor(reach)  # apart from the fraction, which float32 would lose beside a large count
     ends = jnp.where(cumulative < cumulative[-1], whole.astype(jnp.int32) + (reach - whole > offset), n)
-    return _running(jnp.add, jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False))
-
-
-def _running(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    """Running sums or maxima of values that are not negative. On a CPU, `cumsum` takes five times as long."""
-    for level in range(((len(values) - 1).bit_length() + 1) // 2):
-        shifts = [shift for shift in (4**level * k for k in (1, 2, 3)) if shift < len(values)]
-        values = stored(functools.reduce(combine, [jnp.pad(values[:-shift], (shift, 0)) for shift in shifts], values))
-    return values
+    return categorical.running(
+        jnp.add, jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+    )
 
 
 def _residual(key: Array, weights: Array, n: int) -> Array:
