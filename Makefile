@@ -43,6 +43,7 @@ papers: .venv/.has-core
 
 bench: .venv/.has-bench
 	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.scaling
 	$(BIN)/python -m bench.cells
 	$(BIN)/python -m bench.accuracy problems
 	$(BIN)/python -m bench.accuracy dimensions

@@ -18,6 +18,12 @@ def seconds(call: Callable[[], Any], *, repeats: int = 5, warm_up: bool = True) 
     return statistics.median(times[warm_up:])
 
 
+def in_turn(*calls: Callable[[], Any], turns: int = 7) -> list[float]:
+    """The least wall time of each call. They take turns, so that a slow spell of the machine falls on them all."""
+    times = [[seconds(call, repeats=1, warm_up=not turn) for call in calls] for turn in range(turns)]
+    return list(map(min, zip(*times, strict=True)))
+
+
 def header(*titles: str) -> None:
     """Begin a Markdown table."""
     print()

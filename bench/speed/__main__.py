@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 
-PARTS = ["kernel", "transforms", "samplers", "compilation", "memory", "growth"]
+PARTS = ["kernel", "limits", "transforms", "samplers", "rows", "compilation", "memory", "growth"]
 
 
 def main() -> int:
@@ -24,7 +24,7 @@ def main() -> int:
 
     missed = False
     for part in arguments.parts or PARTS:
-        can_pin = hasattr(os, "sched_setaffinity") and part not in ("memory", "growth")
+        can_pin = hasattr(os, "sched_setaffinity") and part not in ("rows", "memory", "growth")
         for cores in [arguments.cores] if arguments.cores else ["all", "one"] if can_pin else ["all"]:
             print(f"\n## {part}, on {'one core' if cores == 'one' else 'all cores'}", flush=True)
             status = subprocess.call([sys.executable, "-m", "bench.speed", part, "--cores", cores, "--child"])

@@ -38,10 +38,15 @@ def _estimate(sampler: Any, sizes: dict[str, int]) -> Callable[[jax.Array], Any]
     return lambda key: jaxais.run(key, sampler, start, num_steps=sizes["T"], keep_samples=False).mean()
 
 
-def _cost(sampler: Any, sizes: dict[str, int]) -> np.ndarray:
-    """The seconds of a run, and the bytes that XLA reserves for it."""
-    compiled = jax.jit(_estimate(sampler, sizes)).lower(key := jax.random.key(0)).compile()
-    return np.array([timing.seconds(lambda: compiled(key), repeats=3), compiled.memory_analysis().temp_size_in_bytes])
+def _compiled(sampler: Any, sizes: dict[str, int]) -> Any:
+    return jax.jit(_estimate(sampler, sizes)).lower(jax.random.key(0)).compile()
+
+
+def _growth(*programs: Any) -> np.ndarray:
+    """From the first program to the second: of the seconds of a run, and of the bytes that XLA reserves for it."""
+    times = timing.in_turn(*(functools.partial(program, jax.random.key(0)) for program in programs), turns=3)
+    costs = np.array([times, [program.memory_analysis().temp_size_in_bytes for program in programs]])
+    return costs[:, 1] / costs[:, 0]
 
 
 def measure() -> bool:
@@ -49,9 +54,9 @@ def measure() -> bool:
     timing.header("Sampler", "Ten times", "Time (predicted)", "Memory (predicted)")
     holds = True
     for name, (sampler, own, predictions) in SAMPLERS.items():
-        usual = _cost(sampler, sizes := USUAL | own)
+        usual = _compiled(sampler, sizes := USUAL | own)
         for size, predicted in predictions.items():
-            growth = _cost(sampler, sizes | {size: 10 * sizes[size]}) / usual
+            growth = _growth(usual, _compiled(sampler, sizes | {size: 10 * sizes[size]}))
             timing.row([name, f"{size} = {sizes[size]}", *map("{:.1f}× ({}×)".format, growth, predicted)])
             holds &= all(growth < SLACK * np.array(predicted))
     study = functools.partial(jaxais.study, jax.random.key(0), _estimate(SAMPLERS["PI-MAIS"][0], USUAL))

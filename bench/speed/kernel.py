@@ -4,12 +4,12 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from pypmc.density.mixture import create_gaussian_mixture
 
 import jaxais
 from bench import timing
+from bench.speed import limits
 from jaxais.cli.bench import SHAPES, mixture_and_points
 
 TARGETS = {"shared": (50, 100), "full": (20, 35)}  # in float64 and float32
@@ -29,10 +29,9 @@ def beside(peer: Any, proposals: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _bare_exp(dtype: Any) -> float:
-    """Nanoseconds for one `exp`, on an array that stays in the cache and that all cores share."""
-    x, rounds = jnp.linspace(-9, 0, 1 << 16, dtype=dtype), 200
-    repeated = jax.jit(lambda x: jax.lax.fori_loop(0, rounds, lambda _, x: jnp.exp(-x), x))
-    return timing.seconds(lambda: repeated(x), repeats=15) * 1e9 / (rounds * len(x))
+    """Nanoseconds for one `exp`."""
+    call, count = limits.bare_exp(dtype)
+    return timing.seconds(call, repeats=15) * 1e9 / count
 
 
 def measure() -> bool:
