@@ -76,6 +76,9 @@ def execute(arguments: argparse.Namespace) -> int:
         jax.config.update("jax_enable_x64", True)
     if arguments.bounds is not None and (arguments.low is not None or arguments.high is not None):
         raise ValueError("--bounds stands for --low and --high: give only it, or only those.")
+    for flag, given in ("--init", arguments.init), ("--scale", arguments.scale):
+        if given is not None and None in jax.tree.leaves(given, is_leaf=lambda node: node is None):
+            raise ValueError(f"{flag} must hold numbers, but has a null: {json.dumps(given)[:200]}")
     own_words, sys.argv = sys.argv, [str(path)]  # the file may parse a command line of its own
     try:
         with contextlib.redirect_stdout(sys.stderr):  # what the user's file prints must not spoil the report

@@ -131,6 +131,7 @@ def test_positions_are_read_as_people_type_them(model, monkeypatch, words, init,
             2,
             "--periodic names 'y', but the parameters are x[0], x[1]",
         ),
+        (["{}:plain", "--init", "[0, null]"], 2, "--init must hold numbers"),
         (["{}:broken", "--init", "0"], 1, "line 12, in broken"),
     ],
 )

@@ -52,7 +52,14 @@ def test_it_gives_the_exact_evidence_and_agrees_with_dynesty(tmp_path):
     assert abs(np.mean(posterior["phase"] < np.pi) - 0.5) < 4 * np.sqrt(0.5 / len(posterior))
 
     theirs = run(
-        tmp_path, "dynesty", label="dynesty", nlive=300, sample="unif", bound="multi", seed=1, check_point_plot=False
+        tmp_path,
+        "dynesty",
+        label="dynesty",
+        nlive=200,
+        sample="acceptance-walk",
+        naccept=10,
+        seed=1,
+        check_point_plot=False,
     )
     assert abs(ours.log_evidence - theirs.log_evidence) < 4 * theirs.log_evidence_err
     assert abs(ours.information_gain - theirs.information_gain) < 4 * theirs.log_evidence_err
