@@ -31,7 +31,7 @@ def _timed(call: Callable[[], Any], **options: Any) -> tuple[float, np.ndarray]:
 
 
 def _study(estimate: Callable, repeats: int) -> tuple[float, np.ndarray]:
-    jaxais.study(jax.random.key(0), estimate, repeats=16)
+    jaxais.study(jax.random.key(0), estimate, repeats=min(repeats, 256))  # as many as get the same batches
     call = functools.partial(jaxais.study, jax.random.key(0), estimate, repeats=repeats)
     seconds, estimates = _timed(lambda: call().estimates, repeats=1, warm_up=False)
     return seconds * REPEATS / repeats, estimates

@@ -25,7 +25,7 @@ from jaxais.weights.history import History
 
 _SIGNIFICANT = 3  # standard errors
 _SMALL, _LARGE = 0.01, 0.1  # below the first a shortfall is never warned of, and above the second always
-_FIRST_ORDER = 0.03  # beyond this, the bias of fitted proposals can be three times its estimate
+_FIRST_ORDER = 0.04  # beyond this, the bias of fitted proposals can be three times its estimate
 _IDLE = 0.8  # steps that lack this much of their share were far from the mass, however uneven the other weights are
 _HUGE = 0.05  # a weight's share of the total, from which a run is unlikely to have met it
 _FAIR_TRIAL = 200  # draws of a group; with fewer it may find next to nothing by chance
@@ -81,7 +81,8 @@ def of_unreached_mass(proposals: Elliptical, sums: RunningSums) -> Array:
     log_weights = log_stand_in.reshape(points.shape[:2]) - proposals.log_group(points, 1)
     log_largest = jnp.maximum(sums.top - sums.log_evidence, jnp.log(_HUGE * sums.count.value))
     unreached = jnp.sum(log_weights > log_largest, dtype=factor.dtype) / (log_weights.size + 1)
-    return jnp.where(is_known, -jnp.log1p(-unreached), 0)
+    # The covariance was itself estimated without that mass, so about as large a share of it is missed again.
+    return jnp.where(is_known, -jnp.log1p(-unreached) * (1 + unreached), 0)
 
 
 def of_frozen_mixture(history: History, steps: Array, sums: RunningSums) -> dict[str, Array]:
