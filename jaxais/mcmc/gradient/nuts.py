@@ -6,16 +6,13 @@ waits. The loops' counters are then shared, so the bookkeeping needs no gather o
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxais.core import checks, control
 from jaxais.core.module import Module, PyTree, static
-from jaxais.core.staging import stored
 from jaxais.core.target import LogDensity
 from jaxais.mcmc import metropolis
 from jaxais.mcmc.gradient.dynamics import MAX_ENERGY_ERROR, Phase, leapfrog
@@ -89,8 +86,8 @@ class _Nuts(Euclidean):
     ) -> tuple[Point, Outcome]:
         def double(carry: tuple[Array, _Tree, Phase, Array]) -> tuple[Array, _Tree, Phase, Array]:
             depth, tree, tail, step = carry
-            grow_key, (turn, threshold) = _row(grow_keys, depth), _row(chances, depth)
-            turns = turn < math.log(0.5)
+            turn_key, grow_key, accept_key = random.split(random.fold_in(key, depth), 3)
+            turns = random.uniform(turn_key, (), step.dtype) < 0.5
             tip, tail, step = control.select(turns, (tail, tree.tip, -step), (tree.tip, tail, step))
             new, first = self._grow(grow_key, target, start, tree.replace(tip=tip), depth, step, factor)
             # Favouring the new half, rather than drawing by weight, moves the chain further.
@@ -98,16 +95,12 @@ class _Nuts(Euclidean):
             has_turned = _has_turned(tail.momentum, tip.momentum, tree.total, first, new.tip.momentum, new.total)
             merged = new.replace(
                 total=tree.total + new.total,
-                choice=control.select(threshold < log_ratio, new.choice, tree.choice),
+                choice=metropolis.accept(accept_key, log_ratio, new.choice, tree.choice),
                 log_weight=jnp.logaddexp(tree.log_weight, new.log_weight),
                 is_open=new.is_open & ~has_turned,
             )
             return depth + 1, merged, tail, step
 
-        # Every doubling's random numbers at once, since with few chains the time goes to launching kernels.
-        keys = jax.vmap(lambda key: random.split(key, 3))(random.split(key, self.max_depth))
-        grow_keys = keys[:, 1]
-        chances = stored(jax.vmap(jax.vmap(lambda key: metropolis.threshold(key, step_size)))(keys[:, ::2]))
         zero = jnp.zeros_like(step_size)
         seed = _Tree(
             start, start.momentum, (start.point, start.kinetic), zero, jnp.array(True), zero, Counts.of(start.momentum)
@@ -131,19 +124,21 @@ class _Nuts(Euclidean):
         steps is kept in `marks`: for a step that begins subtrees, in the row of its number of 1s.
         """
 
-        def extend(carry: tuple[Array, _Tree, Array]) -> tuple[Array, _Tree, Array]:
+        def extend(carry: tuple[Array, _Tree, list[Array]]) -> tuple[Array, _Tree, list[Array]]:
             n, tree, marks = carry
             # A chain that waits stays where it is, so that the target never sees a point that has run away.
             tip, counts = leapfrog(target, tree.tip, jnp.where(tree.is_open, step, 0), factor)
             row = lax.population_count(n)
             # The momentum, the one before it, and the sum of all before it.
-            news = jnp.stack([tip.momentum, tree.tip.momentum, tree.total])
-            marks = lax.dynamic_update_index_in_dim(marks, news, row, 0, allow_negative_indices=False)
+            news = tip.momentum, tree.tip.momentum, tree.total
+            marks = [lax.dynamic_update_index_in_dim(mark, new, row, 0) for mark, new in zip(marks, news, strict=True)]
             total, log_weight = tree.total + tip.momentum, -tip.energy_above(start)
             is_stable = log_weight > -MAX_ENERGY_ERROR
 
             def test(level: Array, is_open: Array) -> Array:
-                (first, _, before), (second, seam, middle) = (_row(marks, row - level - i) for i in (1, 0))
+                (first, _, before), (second, seam, middle) = (
+                    [lax.dynamic_index_in_dim(mark, row - level - i, keepdims=False) for mark in marks] for i in (1, 0)
+                )
                 return is_open & ~_has_turned(first, seam, middle - before, second, tip.momentum, total - middle)
 
             completed = lax.population_count(n & ~(n + 1))
@@ -157,17 +152,13 @@ class _Nuts(Euclidean):
             return n + 1, _Tree(tip, total, choice, log_total, is_open, acceptance, counts), marks
 
         empty = old.replace(total=jnp.zeros_like(old.total), log_weight=jnp.full_like(old.log_weight, -jnp.inf))
-        marks = jnp.zeros((self.max_depth, 3, len(old.total)), old.total.dtype)
+        marks = [jnp.zeros((self.max_depth, len(old.total)), old.total.dtype)] * 3
         _, tree, marks = control.while_loop(
             lambda c: (c[0] < 1 << depth) & control.largest_in_batch(c[1].is_open),
             extend,
             (jnp.zeros_like(depth), empty, marks),
         )
         return tree, marks[0][0]
-
-
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _has_turned(a_first: Array, a_last: Array, a_sum: Array, b_first: Array, b_last: Array, b_sum: Array) -> Array:
