@@ -25,7 +25,7 @@ from jaxais.weights.history import History
 
 _SIGNIFICANT = 3  # standard errors
 _SMALL, _LARGE = 0.01, 0.1  # below the first a shortfall is never warned of, and above the second always
-_FIRST_ORDER = 0.04  # beyond this, the bias of fitted proposals can be three times its estimate
+_FIRST_ORDER = 0.035  # beyond this, the bias of fitted proposals can be three times its estimate
 _IDLE = 0.8  # steps that lack this much of their share were far from the mass, however uneven the other weights are
 _HUGE = 0.05  # a weight's share of the total, from which a run is unlikely to have met it
 _FAIR_TRIAL = 200  # draws of a group; with fewer it may find next to nothing by chance

@@ -27,7 +27,7 @@ from jaxais.runners.checkpoint import Checkpoint
 from jaxais.runners.progress import ProgressBar
 
 _SECONDS_A_BLOCK = 0.5
-_BRIEF = 10**8  # steps times the size of a step's largest array; such a loop runs for less time than it compiles
+_BRIEF = 10**7  # steps times the size of a step's largest array; such a loop runs for less time than it compiles
 _MOST_GROWTH = 100  # of a block over the one before it, since later steps may cost more
 
 
