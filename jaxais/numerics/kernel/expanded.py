@@ -9,6 +9,7 @@ rounding is harmless.
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -143,6 +144,7 @@ def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows, (rows + gaps) % size, np.where(2 * gaps % size == 0, 1, 2).astype(np.int8)
 
 
+@jax.custom_jvp
 def _products(rows: Array) -> Array:
     """Of every two rows: each with itself, with the next round a circle, and so on. Unlike a gather, that is one loop.
 
@@ -151,3 +153,10 @@ def _products(rows: Array) -> Array:
     size, gaps = len(rows), len(rows) // 2 + 1
     later = jnp.tile(rows, (gaps + 1, 1))[: gaps * (size + 1)].reshape(gaps, size + 1, -1)[::-1, :size]
     return stored((rows * later).reshape(gaps * size, -1))
+
+
+@_products.defjvp
+def _products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By gathers, whose way back is faster than that of the circle."""
+    (rows,), (moves,), (first, second, _) = primals, tangents, _pairs(len(primals[0]))
+    return _products(rows), moves[first] * rows[second] + rows[first] * moves[second]
