@@ -27,6 +27,8 @@ from jaxais.estimates.sums import MIN_ROUNDS, RunningSums, by_round
 from jaxais.importance import shortfall
 from jaxais.numerics import random
 from jaxais.proposals import Elliptical, Mixture, Proposals
+from jaxais.proposals.mixture import as_mixture
+from jaxais.proposals.triangular.mapped import Mapped
 from jaxais.weights.denominators import Weighting, log_ratio
 from jaxais.weights.history import History
 
@@ -86,6 +88,8 @@ class Gamis(Module):
             hint = " Pass it through jaxais.interop.from_distribution." if hasattr(start, "event_shape") else ""
             raise TypeError(f"start must be proposals, such as a Gaussian, not a {type(start).__name__}.{hint}")
         steps = None if num_steps is None else checks.size("num_steps", num_steps)
+        if isinstance(start, Mapped) and (type(self.adaptation) is not Adaptation or self.weighting.window != 1):
+            start = as_mixture(start)  # rules and denominators over several steps know only its Gaussians
         start, dim = lax.stop_gradient(start), start.layout.dim
         self._require_room(start)
         zero, sums = jnp.zeros((), jnp.int32), RunningSums.empty(dim, start.dtype)

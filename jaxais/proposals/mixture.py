@@ -62,6 +62,11 @@ class Mixture(Module):
     def draws_independently(self) -> bool:
         return self.proposals.draws_independently
 
+    @property
+    def _without_map(self) -> "Mixture":
+        """The mixture of `proposals` alone. That is all of it, unless `sample` has added a map."""
+        return object.__new__(Mixture)._set(proposals=self.proposals, log_weights=self.log_weights)
+
     def log_prob(self, x: PyTree) -> Array:
         """The log density: `(S,)` for S points, a scalar for one. It never holds the proposal-by-sample matrix."""
         return _log_prob(self, self.layout.points("x", x, self.dtype))
@@ -88,8 +93,8 @@ class Mixture(Module):
 
 
 def as_mixture(proposals: Proposals | Mixture) -> Mixture:
-    """A mixture itself, or the equal mixture of proposals."""
-    return proposals if isinstance(proposals, Mixture) else Mixture(proposals)
+    """A mixture itself, without any map, or the equal mixture of proposals."""
+    return proposals._without_map if isinstance(proposals, Mixture) else Mixture(proposals)
 
 
 @entry_point

@@ -21,6 +21,7 @@ from jaxais.core.target import LogDensity, Target, as_pytree
 from jaxais.estimates.result import Result
 from jaxais.numerics import categorical, kernel, linalg, random
 from jaxais.proposals import Mixture, Proposals
+from jaxais.proposals.mixture import as_mixture
 from jaxais.static import base
 from jaxais.static.estimators import Estimate, weighted_mean
 from jaxais.weights.denominators import log_ratio
@@ -56,7 +57,7 @@ def control_variates(
     its share of the draws, and it is zero if the integrand is a linear combination of the components. The regression
     biases the estimate by O(1/S), and holds the N × S matrix. `proposals` is a `Mixture`, or proposals to mix equally.
     """
-    mixture = base.density("proposals", proposals)
+    mixture = as_mixture(base.density("proposals", proposals))
     count = base.draw_count("num_samples", num_samples, mixture, minimum=len(mixture.proposals) + 1)
     return _checked(_regress(checks.random_key(key), as_pytree(log_density), _optional(f), mixture, count))
 

@@ -30,6 +30,10 @@ from jaxais.hybrid.group import GroupResult
 from jaxais.mcmc.positions import layout_of
 from jaxais.models.kinds import Kinds
 from jaxais.proposals import Gaussian, Mixture, Proposals, StudentT, Uniform
+from jaxais.proposals.triangular.conditionals import Conditionals
+from jaxais.proposals.triangular.mapped import Mapped
+from jaxais.proposals.triangular.marginals import Marginals
+from jaxais.proposals.triangular.transport import TriangularMap
 from jaxais.runners.study import Study
 from jaxais.sequential.families import Families
 from jaxais.sequential.genealogy import TemperedResult
@@ -102,6 +106,13 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "student_t": (StudentT, _ELLIPTICAL | _same("df")),
     "uniform": (Uniform, _PROPOSALS | _same("low", "high")),
     "mixture": (Mixture, _same("proposals", "log_weights")),
+    "mapped": (Mapped, _same("proposals", "log_weights", "map", "share")),
+    "triangular_map": (
+        TriangularMap,
+        _same("marginals", "shift", "factor", "conditionals") | {"inverse_factor": "whitener"},
+    ),
+    "marginals": (Marginals, _same("weights", "centres", "widths")),
+    "conditionals": (Conditionals, _same("centre", "width", "order", "parents", "coefficients")),
     "space": (Space, _same("bounds", "centres", "widths")),
     "bounds": (Bounds, _same("low", "high")),
     "final_draws": (Cloud, _same("points", "log_denominators", "is_typical") | {"chunks": "used"}),

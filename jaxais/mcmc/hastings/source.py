@@ -9,7 +9,7 @@ from jaxais.core.layout import Layout
 from jaxais.core.module import Module
 from jaxais.proposals import Mixture
 from jaxais.proposals.base import Proposals
-from jaxais.proposals.mixture import as_mixture
+from jaxais.proposals.triangular.mapped import Mapped
 
 
 class Source(Module):
@@ -22,7 +22,7 @@ class Source(Module):
         """From a user's `proposal`. Several proposals count as their equal mixture."""
         if not isinstance(proposal, Proposals | Mixture):
             raise TypeError(f"proposal must be a Gaussian, StudentT, Uniform or Mixture, not {proposal!r}.")
-        return cls(as_mixture(proposal))
+        return cls(proposal if isinstance(proposal, Mixture) else Mixture(proposal))
 
     def check(self, layout: Layout) -> None:
         """Refuse positions that are not the proposal's. A flat proposal serves any of its size."""
@@ -34,13 +34,17 @@ class Source(Module):
     def draw(self, key: Array, dtype: Any) -> Array:
         """`(d,)`."""
         mixture = self._as(dtype)
-        return (mixture if len(mixture.proposals) > 1 else mixture.proposals).draw(key, 1)[0][0, 0]
+        return (mixture if len(mixture.proposals) > 1 or isinstance(mixture, Mapped) else mixture.proposals).draw(
+            key, 1
+        )[0][0, 0]
 
     def log_prob(self, x: Array) -> Array:
         """At `(..., d)`."""
         mixture = self._as(x.dtype)
+        if isinstance(mixture, Mapped):
+            return mixture.log_group(x, 1)
         terms = mixture.proposals.components().log_terms(x[..., None, :])
         return terms[..., 0] if terms.shape[-1] == 1 else jax.nn.logsumexp(terms + mixture.log_weights, axis=-1)
 
     def _as(self, dtype: Any) -> Mixture:
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), self.mixture)
+        return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, self.mixture)

@@ -1,0 +1,50 @@
+"""Independent coordinates, each a small mixture of its own. So a coordinate can be skewed, or have several modes."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxais.core.module import Module
+from jaxais.core.staging import stored
+
+GAUSSIANS = 5
+
+
+class Marginals(Module):
+    """Each array is `(GAUSSIANS + 1, d)`. The last component is a wide logistic density, which guards the tails."""
+
+    weights: Array
+    centres: Array
+    widths: Array
+
+    def log_terms(self, points: Array) -> list[Array]:
+        """Each component's weighted log density, at each coordinate of each point."""
+        heights = jnp.log(self.weights / self.widths)[..., None]
+        offsets = [(points - c[:, None]) / w[:, None] for c, w in zip(self.centres, self.widths, strict=True)]
+        shapes = [-(offset * offset + math.log(2 * math.pi)) / 2 for offset in offsets[:-1]]
+        shapes.append(-jnp.abs(offsets[-1]) - 2 * jnp.log1p(jnp.exp(-jnp.abs(offsets[-1]))))
+        return [height + shape for height, shape in zip(heights, shapes, strict=True)]
+
+    def log_each(self, points: Array) -> Array:
+        """The log density of each coordinate of each point."""
+        terms = self.log_terms(points)
+        top = stored(functools.reduce(jnp.maximum, terms))
+        return stored(top + jnp.log(sum(jnp.exp(term - top) for term in terms)))
+
+    def place(self, uniforms: Array) -> tuple[Array, Array]:
+        """Draws from numbers in (0, 1), and which of them came from a guard.
+
+        One number picks a component, and then by its place within that component's share, a quantile.
+        """
+        starts = jnp.pad(jnp.cumsum(self.weights[:-1], axis=0), ((1, 0), (0, 0)))
+        table = jnp.stack([starts, self.weights, self.centres, self.widths], axis=1)[..., None]
+        start, weight, centre, width = functools.reduce(
+            lambda so_far, row: [jnp.where(uniforms > row[0], *pair) for pair in zip(row, so_far, strict=True)], table
+        )
+        eps = jnp.finfo(uniforms.dtype).eps
+        level = stored(jnp.clip(2 * (uniforms - start) / weight - 1, eps - 1, 1 - eps))
+        is_guard = uniforms > starts[-1, :, None]
+        noise = jnp.where(is_guard, jnp.log((1 + level) / (1 - level)), math.sqrt(2) * lax.erf_inv(level))
+        return stored(centre + width * noise), is_guard
