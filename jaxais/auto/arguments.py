@@ -79,11 +79,13 @@ class Arguments:
         """By which a checkpoint or a saved state knows them."""
         return {name: identity.of_arrays(value) for name, value in self.arrays.items()} | {"budget": self.budget}
 
-    def start(self, key: Array, *, has_gradient: bool) -> Start:
-        has_gradient, may_stop = (
-            has_gradient and self.may_use_gradient and self.draws is None,
-            self.tolerance is not None,
+    def start(self, key: Array, *, has_gradient: bool, needs_mixture: bool = False) -> Start:
+        plan = Plan.of(
+            self.budget,
+            self.layout.dim,
+            has_gradient=has_gradient and self.may_use_gradient,
+            may_stop=self.tolerance is not None,
+            needs_mixture=needs_mixture or isinstance(self.bounds, Circles),
         )
-        plan = Plan.of(self.budget, self.layout.dim, has_gradient=has_gradient, may_stop=may_stop)
         kind = PeriodicStart if isinstance(self.bounds, Circles) else Start
         return kind(key, self.init, self.bounds or Bounds.none(self.init), self.scale, self.tolerance, self.draws, plan)

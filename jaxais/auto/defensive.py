@@ -67,7 +67,7 @@ class Defended(Module):
 
         return densities.log_sum(log_pair, (shapes, light, heavy), heavy > -jnp.inf, points[:, 0])
 
-    def allocate(self, draws: int, power: float) -> Array:
+    def allocate(self, draws: int | Array, power: float) -> Array:
         """Each component's part of `draws`: at least one if it has weight, and as far as possible a power of two.
 
         The parts follow the weights raised to `power`, which below 1 favours the light components in the tails.
@@ -92,6 +92,13 @@ class Defended(Module):
         Returns the points, one scrambling after another, the log of each one's denominator, and whether it came from a
         Gaussian.
         """
+        points, corrections, is_gaussian = self.place(key, counts, shape, chunk, chunks)
+        return points, self.log_prob(points) + corrections, is_gaussian
+
+    def place(
+        self, key: Array, counts: Array, shape: tuple[int, int], chunk: Array | int, chunks: int
+    ) -> tuple[Array, Array, Array]:
+        """As `draw`, but in place of each denominator, only its correction."""
         (scramblings, draws), dim, dtype = shape, self.shapes.layout.dim, self.shapes.dtype
         ends, place = jnp.cumsum(counts), jnp.arange(draws, dtype=jnp.int32)
         sources = jnp.searchsorted(ends, place, side="right", method="compare_all")
@@ -105,7 +112,7 @@ class Defended(Module):
             jnp.tile(sources - self.slots * (sources >= self.slots), scramblings), noise.reshape(dim, -1).T
         )
         correction = jnp.log(counts.astype(dtype) / (draws * self.weights))[sources]
-        return points, self.log_prob(points) + jnp.tile(correction, scramblings), is_gaussian.ravel()
+        return points, jnp.tile(correction, scramblings), is_gaussian.ravel()
 
 
 def _widened(gaussians: Any, between: Array) -> Array:

@@ -31,6 +31,9 @@ class Evaluator(Protocol):
     def for_batches(self, size: int, with_gradients: bool) -> Callable[[Array], list[Any]]:
         """A function from flat points `(size, d)` to a list of their values and, if asked for, their gradients."""
 
+    def in_forward_mode(self, size: int) -> Callable[[Array], list[Any]] | None:
+        """The same with gradients by forward-mode differentiation, if the target allows that."""
+
 
 def evaluator_of(log_density: LogDensity, layout: Layout, dtype: Any, mesh: Mesh | None = None) -> Evaluator:
     """For the target as it is now. On a mesh, each device calls Python code for its own share of the points."""
@@ -138,6 +141,13 @@ class _Compiled:
         data = jax.tree.leaves(self._target)
         return lambda points: executable(data, [points])[0]
 
+    def in_forward_mode(self, size: int) -> Callable[[Array], list[Any]] | None:
+        try:
+            jax.eval_shape(_forward, self._target, self._point.update(shape=(size, *self._point.shape)))
+        except (TypeError, NotImplementedError):  # a `custom_vjp` has no forward mode
+            return None
+        return lambda points: jax.device_get(list(_forward(self._target, jax.device_get(points))))
+
     @property
     def _has_own_devices(self) -> bool:
         """Whether the user has placed its data or its work, which `jit` then follows."""
@@ -146,6 +156,11 @@ class _Compiled:
 
 
 evaluate_jitted = entry_point(evaluate, static_argnums=2)
+
+
+@entry_point
+def _forward(target: Any, points: Array) -> tuple[Array, Array]:
+    return jax.lax.map(lambda point: (target(point), jax.jacfwd(target)(point)), points)
 
 
 def _values(target: Any, points: Array) -> tuple[Any]:
@@ -170,3 +185,6 @@ class _InPython:
             return host.as_answers(values, gradients, self._dtype)
 
         return answer
+
+    def in_forward_mode(self, size: int) -> None:
+        return None

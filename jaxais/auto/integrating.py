@@ -5,16 +5,19 @@ scatter gives the standard errors. They are extended a chunk at a time, so that 
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxais.auto.blended import Blended
 from jaxais.auto.defensive import Defended
 from jaxais.auto.plan import SCRAMBLINGS, final_sizes
 from jaxais.auto.stage import Batch, Findings, Stage
 from jaxais.core.module import Module
 from jaxais.numerics import categorical
+from jaxais.proposals.triangular.mapped import Mapped
 from jaxais.weights.denominators import log_ratio
 
 
@@ -30,7 +33,7 @@ class Cloud(Module):
 class Integrating(Stage):
     """Each batch is a chunk: the next draws of every scrambling."""
 
-    proposal: Defended
+    proposal: Defended | Blended
     counts: Array  # of each component's draws in one scrambling of a chunk
     cloud: Cloud
     log_weights: Array  # (chunks, scramblings, n)
@@ -41,10 +44,9 @@ class Integrating(Stage):
 
     @classmethod
     def begin(cls, found: Findings) -> "Integrating":
+        found, proposal = found.replace(modes=None, needs_map=None), cls._proposal(found)
         mixture, space, dim = found.mixture, found.space, found.mixture.layout.dim
         chunks, size = final_sizes(found.plan.final, found.plan.slots, may_stop=found.tolerance is not None)
-        # A twin spreads its tail over all directions, so in more of them the guards have to take over.
-        proposal = Defended.of(mixture, space, twins=0.02, guards=min(0.002 * dim, 0.02))
         blank, zero = jnp.zeros((chunks, SCRAMBLINGS, size), mixture.dtype), jnp.int32(0)
         points = jnp.broadcast_to(space.constrain(space.centres[0])[0], (*blank.shape, dim))
         cloud = Cloud(points, blank + jnp.inf, blank > 0, zero)
@@ -52,9 +54,18 @@ class Integrating(Stage):
             found, proposal, proposal.allocate(size, 0.6), cloud, blank - jnp.inf, blank[0, :, 0] - jnp.inf, zero
         )
 
+    @classmethod
+    def _proposal(cls, found: Findings) -> Defended | Blended:
+        # A twin spreads its tail over all directions, so in more of them the guards have to take over.
+        return Defended.of(found.mixture, found.space, twins=0.02, guards=min(0.002 * found.mixture.layout.dim, 0.02))
+
+    @property
+    def _chunks_left(self) -> Array:
+        return len(self.log_weights) - self.cloud.used
+
     @property
     def is_done(self) -> Array:
-        is_spent = self.cloud.used >= len(self.log_weights)
+        is_spent = self._chunks_left <= 0
         if self.found.tolerance is None:
             return is_spent
         totals = categorical.relative_weights(self.log_totals)
@@ -62,7 +73,7 @@ class Integrating(Stage):
 
     @property
     def least_turns(self) -> Array | int:
-        return len(self.log_weights) - self.cloud.used if self.found.tolerance is None else 1
+        return self._chunks_left if self.found.tolerance is None else 1
 
     def ask(self) -> Batch:
         chunks, _, size = self.log_weights.shape
@@ -91,3 +102,20 @@ class Integrating(Stage):
             return told
         newest = jax.nn.logsumexp(log_weights.reshape(SCRAMBLINGS, -1), axis=1)
         return told.replace(log_totals=jnp.logaddexp(self.log_totals, newest))
+
+
+class IntegratingTheMap(Integrating):
+    """The same from a `Mapped` proposal, with as many chunks as the learning of the map has left the budget for."""
+
+    NAME = "integrating the map"
+
+    @classmethod
+    def _proposal(cls, found: Findings) -> Blended:
+        fitted = cast(Mapped, found.mixture)
+        defended = cast(Defended, super()._proposal(found)) if found.plan.fits_a_mixture else None
+        return Blended(defended, fitted.map, fitted.share)
+
+    @property
+    def _chunks_left(self) -> Array:
+        affordable = (self.found.plan.budget - self.found.tally.evals.value) // self.log_weights[0].size
+        return jnp.minimum(super()._chunks_left, affordable)

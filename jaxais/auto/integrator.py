@@ -73,7 +73,7 @@ class Integrator:
 
     def wants_gradients(self, state: State) -> bool:
         """Whether `tell` needs the gradients for this batch. Most batches do not, and they can be left out there."""
-        return not self.done(state) and self._machine.stages[state._name].stage.wants_gradients
+        return not self.done(state) and self._machine.compiled(state._name).stage.wants_gradients
 
     def tell(self, state: State, log_densities: Any, *, gradients: PyTree = None) -> State:
         """The next state.

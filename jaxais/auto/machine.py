@@ -1,7 +1,8 @@
 """The two drivers of the stages. Under a trace each stage is a `while_loop`; otherwise Python takes the turns.
 
 Both take `first`, whose `finish` gives the findings for the first stage, and `conclude`, which turns the last stage
-into the result.
+into the result. `first.detour` lists stages that a run may take in place of its last one. Python compiles them only
+for a run that turns aside. A trace always holds them, and unless they are needed they do what the last stage would.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from jax import Array
 
 from jaxais.auto import derivatives
 from jaxais.auto.evaluators import Evaluator, evaluate
+from jaxais.auto.mending import Mended
 from jaxais.auto.stage import Batch, Stage
 from jaxais.core import compiling, control
 from jaxais.core.compiling import Compiler, Executable
@@ -26,6 +28,7 @@ from jaxais.runners.pausing import Pause
 
 Stages = tuple[type[Stage], ...]
 
+_ASIDE = -1  # in place of a number of turns
 _AHEAD = 0.1  # of the budget: how far Python may run ahead of the device, and so how late Ctrl-C may stop that
 
 
@@ -38,7 +41,7 @@ def sample_in_a_trace(first: Any, stages: Stages, conclude: Callable[[Any], PyTr
         batch = stage.ask()
         return stage.tell(batch, *evaluate(constant, batch.points, stage.wants_gradients))
 
-    for kind in stages:
+    for kind in (*stages[:-1], *first.detour) if first.detour else stages:
         stage = control.while_loop(lambda stage: ~stage.is_done, take_turn, kind.begin(stage.finish()))
     return conclude(stage.replace(log_weights=derivatives.following(stage.log_weights, stage.cloud.points, target)))
 
@@ -88,7 +91,7 @@ class _Compiled:
     def most_turns(self) -> int:
         """That are taken without a wait."""
         plan = self.stage.found.plan
-        return math.ceil(_AHEAD * (plan.learning + plan.final) / self.size)
+        return math.ceil(_AHEAD * plan.budget / self.size)
 
 
 class Machine:
@@ -99,18 +102,32 @@ class Machine:
         """The one that serves every `first` of these shapes."""
         leaves, structure = jax.tree.flatten(first)
         kinds = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        description: Any = structure, kinds, stages, conclude
+        description: Any = structure, kinds, stages, first.detour, conclude
         return _machine(description, compiling.context())
 
-    def __init__(self, first: Any, stages: Stages, conclude: Callable[[Any], PyTree]) -> None:
+    def __init__(self, first: Any, stages: Stages, detour: Stages, conclude: Callable[[Any], PyTree]) -> None:
         self.stages: dict[str, _Compiled] = {}
         stage = first
         for kind in stages:
+            self._fork = stage, detour, (), conclude
             begin = Compiler(_begin, _effort(stage.ends_briefly), is_rough=True).ahead(_Handover(stage, kind))
             self.stages[kind.NAME], stage = _Compiled(begin), begin.shapes[0]
             if not kind.IS_RARE:
                 _ = self.stages[kind.NAME].tell
         self._conclude = Compiler(_conclude, _effort(stage.ends_briefly)).ahead(_Handover(stage, conclude))
+
+    @functools.cached_property
+    def _detour(self) -> "Machine":
+        with compiling.tracing_quickly():
+            return Machine(*self._fork)
+
+    def _holding(self, name: str) -> "Machine":
+        """Itself, or the machine of its detour."""
+        return self if name in self.stages or not self._fork[1] else self._detour
+
+    def compiled(self, name: str) -> _Compiled:
+        """The stage of this name."""
+        return self._holding(name).stages[name]
 
     def start(self, first: Any) -> State:
         name, compiled = next(iter(self.stages.items()))
@@ -123,7 +140,7 @@ class Machine:
 
     def _turn(self, state: State, answers: list[Any], turns: int) -> tuple[State, int]:
         """`tell`, for a stage that is sure to take so many `turns`, this one included. It also gives the next count."""
-        compiled = self.stages[state._name]
+        compiled = self.compiled(state._name)
         stage, (left,) = compiled.tell(state._stage, state._batch, answers)
         return self._asking(state._name, state._evals + compiled.size, stage, turns - 1 or left)
 
@@ -132,35 +149,42 @@ class Machine:
         return self._asking(name, evals, stage, not is_done[0])[0]
 
     def _asking(self, name: str, evals: int, stage: list[Array], turns: Any) -> tuple[State, int]:
-        compiled, names = self.stages[name], list(self.stages)
-        if turns := int(turns):  # the only wait for the device, if they are on it
+        compiled, names = self.compiled(name), list(self._holding(name).stages)
+        if (turns := int(turns)) > 0:  # the only wait for the device, if they are on it
             return State(stage, compiled.ask(stage)[0], name, evals), min(turns, compiled.most_turns)
         if name == names[-1]:
             return State(stage, [], name, evals), 0
-        following = names[names.index(name) + 1]
-        stage, (turns,) = self.stages[following].begin(stage)
+        following = next(iter(self._detour.stages)) if turns == _ASIDE else names[names.index(name) + 1]
+        stage, (turns,) = self.compiled(following).begin(stage)
         return self._asking(following, evals, stage, turns)
 
     def result(self, state: State) -> PyTree:
-        return jax.tree.unflatten(jax.tree.structure(self._conclude.shapes[0]), *self._conclude(state._stage))
+        conclude = self._holding(state._name)._conclude
+        return jax.tree.unflatten(jax.tree.structure(conclude.shapes[0]), *conclude(state._stage))
 
     def compute(self, state: State, evaluator: Evaluator, pause: Pause) -> PyTree:
         """The result, with `evaluator` answering every batch from here on."""
         answerers, turns = self.answerers(evaluator), 1
+        is_mixed = self.compiled(state._name).stage.found.plan.fits_a_mixture
         while state._batch:
             answers = answerers(state._name)(state._batch[0])
             state, turns = self._turn(state, answers, turns)
-            parts = [[np.frombuffer(state._name.encode(), np.uint8), state._evals], state._stage, state._batch]
+            parts = [
+                [np.frombuffer(state._name.encode(), np.uint8), state._evals, is_mixed],
+                state._stage,
+                state._batch,
+            ]
             pause(state._evals, parts, outcome=answers, is_last=not state._batch)
         pause.bar.move_to(state._evals)
         return self.result(state)
 
     def answerers(self, evaluator: Evaluator) -> Callable[[str], Callable[[Array], list[Any]]]:
         """From a stage's name to the function that answers its batches. Those that every run needs begin to compile."""
+        mended = Mended(evaluator)
 
         @functools.cache
         def answerer(name: str) -> Callable[[Array], list[Any]]:
-            return evaluator.for_batches(self.stages[name].size, self.stages[name].stage.wants_gradients)
+            return mended.for_batches(self.compiled(name).size, self.compiled(name).stage.wants_gradients)
 
         for name in (name for name, compiled in self.stages.items() if not compiled.stage.IS_RARE):
             answerer(name)
@@ -173,9 +197,9 @@ def _effort(is_brief: bool) -> str:
 
 @functools.lru_cache(maxsize=16)
 def _machine(description: Any, _context: Any) -> Machine:
-    structure, kinds, stages, conclude = description
+    structure, kinds, stages, detour, conclude = description
     with compiling.tracing_quickly():
-        return Machine(structure.unflatten(kinds), stages, conclude)
+        return Machine(structure.unflatten(kinds), stages, detour, conclude)
 
 
 class _Handover(Module):
@@ -196,8 +220,8 @@ def _tell(stage: Stage, batch: Batch, answers: tuple[Array, Array | None]) -> tu
 
 
 def _with_turns(stage: Stage) -> tuple[Stage, Array]:
-    """With how many more turns it is sure to take, which is zero only if it is done."""
-    return stage, jnp.where(stage.is_done, 0, jnp.maximum(stage.least_turns, 1))
+    """With how many more turns it is sure to take, which is positive unless it is done."""
+    return stage, jnp.where(stage.is_done, _ASIDE * jnp.int32(stage.turns_aside), jnp.maximum(stage.least_turns, 1))
 
 
 def _conclude(handover: _Handover) -> tuple[PyTree]:

@@ -5,8 +5,11 @@ from jax import Array
 
 from jaxais.auto import given, tempering
 from jaxais.auto.climbing import Climbing
-from jaxais.auto.integrating import Integrating
+from jaxais.auto.integrating import Integrating, IntegratingTheMap
 from jaxais.auto.machine import Stages
+from jaxais.auto.mapping.approaching import Approaching
+from jaxais.auto.mapping.patching import Patching
+from jaxais.auto.mapping.stage import Mapping
 from jaxais.auto.plan import Plan
 from jaxais.auto.probing import Probing
 from jaxais.auto.refining import Refining
@@ -32,18 +35,27 @@ class Start(Module):
 
     @property
     def stages(self) -> Stages:
+        if not self.plan.fits_a_mixture:
+            return *((Approaching,) if self.draws is None else ()), Mapping, Probing, IntegratingTheMap
         explorers = (Tempering, Climbing, Searching) if self.plan.starts else (Tempering,)
         return *(explorers if self.draws is None else ()), Refining, Probing, Integrating
 
     @property
+    def detour(self) -> Stages:
+        """The stages that take the place of the last one, if the mixture cannot follow the target."""
+        if not (self.plan.chains and self.plan.fits_a_mixture):
+            return ()
+        return (Mapping, Patching, IntegratingTheMap) if self.plan.patching else (Mapping, IntegratingTheMap)
+
+    @property
     def ends_briefly(self) -> bool:
-        return self.draws is None
+        return self.draws is None and self.plan.fits_a_mixture
 
     def finish(self) -> Findings:
         seed, tally = random.words(self.key, (2,)), Tally.zero(len(self.init), self.init.dtype)
         if self.draws is None:
             space = Space.around(self.init, self.bounds, self.scale)
-            mixture = tempering.first_mixture(space, self.plan.slots // 2)
+            mixture = tempering.first_mixture(space, max(self.plan.slots // 2, 1))
         else:
             space, mixture = given.fit(random.fold_in(self.key, jnp.uint32(2)), self.draws, self.bounds, self.plan.room)
         return Findings(seed, space, self.tolerance, tally, mixture, {}, self.plan)

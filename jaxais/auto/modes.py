@@ -95,9 +95,11 @@ class Modes(Module):
 
     def are_missing_from(self, fit: Mixture, log_evidence: Array) -> Array:
         """Whether the fit lacks one of them."""
-        return jnp.any(
-            self.is_counted & (self.values - self._log_density_of(fit) > log_evidence + math.log(_UNCOVERED))
-        )
+        return self.are_missing(self._log_density_of(fit), log_evidence)
+
+    def are_missing(self, log_densities: Array, log_evidence: Array) -> Array:
+        """The same for any proposal, given its log density at each peak."""
+        return jnp.any(self.is_counted & (self.values - log_densities > log_evidence + math.log(_UNCOVERED)))
 
     def _log_density_of(self, mixture: Mixture) -> Array:
         """At each peak, by the nearest component alone."""

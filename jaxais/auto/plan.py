@@ -4,9 +4,12 @@ import dataclasses
 
 SCRAMBLINGS = 16  # independent repetitions of the final stage; their scatter is the error bar
 MOVES_PER_STAGE = 3
+TURNS_PER_ROUND = 60  # of the Markov chains that train the map
 CLIMB_STEPS = 24  # of L-BFGS at most, between two measurements of the curvature
 
 _MIN_BUDGET, _MIN_BUDGET_PER_DIM = 2000, 200
+_MIN_MAPPING_BUDGET, _MOST_MIXED_DIM = 40_000, 128
+_MOST_RECORDED, _RECORDED_PER_DIM = 12_000, 16  # draws in a round of the chains
 _MAX_CHUNK, _MAX_STOPPING_CHUNK = 1 << 15, 1 << 12
 
 
@@ -43,10 +46,25 @@ class Plan:
     learning: int  # evaluations before the final stage, at most
     final: int
     has_gradient: bool
+    budget: int
+    chains: int  # that train the map; none if it cannot be afforded
+    mapping: int  # evaluations before the final stage, at most, in a run that needs the map
+    patching: int = 0  # the same, if the map then needs patches; zero in too many dimensions for those
+
+    @property
+    def fits_a_mixture(self) -> bool:
+        return self.room > 1
 
     @classmethod
-    def of(cls, budget: int, dim: int, *, has_gradient: bool, may_stop: bool) -> "Plan":
-        """A run that `may_stop` at a tolerance takes small steps, and more of them if it has to."""
+    def of(cls, budget: int, dim: int, *, has_gradient: bool, may_stop: bool, needs_mixture: bool = False) -> "Plan":
+        """A run that `may_stop` at a tolerance takes small steps, and more of them if it has to.
+
+        In very many dimensions a mixture is too costly to fit, and the map has all the budget for learning.
+        """
+        chains = max(min(budget // 40, _MOST_RECORDED), _RECORDED_PER_DIM * dim) // TURNS_PER_ROUND
+        mapping = budget * 13 // 20 - 2 * dim - 1
+        if dim > _MOST_MIXED_DIM and has_gradient and not needs_mixture and budget >= _MIN_MAPPING_BUDGET:
+            return cls(0, 0, 0, 0, 1, 1, 0, mapping, budget * 7 // 20, has_gradient, budget, chains, mapping)
         learning = min(budget * 2 // 5, 200_000 + 20_000 * dim)
         size = min(learning, max(8000, 1500 * dim)) if may_stop else learning
         climb_cost = cost_of_a_climb(dim, has_gradient)
@@ -64,9 +82,13 @@ class Plan:
             learning=learning - 2 * dim - 1,  # the probes for an improper target
             final=budget - learning,
             has_gradient=has_gradient,
+            budget=budget,
+            chains=chains if dim > 2 and budget >= _MIN_MAPPING_BUDGET else 0,
+            mapping=budget * 23 // 40 if dim <= 20 else mapping,
+            patching=budget * 7 // 10 if dim <= 20 else 0,
         )
 
     @classmethod
     def only_final(cls, budget: int, slots: int) -> "Plan":
         """For new draws from a mixture that is already fitted."""
-        return cls(0, 0, 0, 0, slots, slots, round_draws=0, learning=0, final=budget, has_gradient=False)
+        return cls(0, 0, 0, 0, slots, slots, 0, 0, final=budget, has_gradient=False, budget=budget, chains=0, mapping=0)

@@ -31,6 +31,10 @@ class Probing(Stage):
         return self.is_told
 
     @property
+    def turns_aside(self) -> Array | bool:
+        return False if self.found.needs_map is None else self.found.needs_map
+
+    @property
     def is_brief(self) -> bool:
         return True
 
@@ -47,4 +51,7 @@ class Probing(Stage):
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Probing":
         values, found = batch.received(values, self.found)
         is_flat = (values[0] > -jnp.inf) & (jnp.max(values[1:]) > values[0] - math.log(_WIDTHS))
-        return Probing(found.replace(alarms=found.alarms | {"improper": is_flat | ~batch.notes}), jnp.array(True))
+        is_improper = is_flat | ~batch.notes
+        needs_map = None if found.needs_map is None else found.needs_map & ~is_improper
+        found = found.replace(alarms=found.alarms | {"improper": is_improper}, needs_map=needs_map)
+        return Probing(found, jnp.array(True))

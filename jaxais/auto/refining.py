@@ -9,7 +9,7 @@ from jax import Array
 from jaxais.auto import fitting
 from jaxais.auto.defensive import Defended
 from jaxais.auto.plan import SCRAMBLINGS, final_sizes
-from jaxais.auto.stage import Batch, Findings, Stage
+from jaxais.auto.stage import FEW_DIMENSIONS, Batch, Findings, Stage
 from jaxais.core import control
 from jaxais.core.staging import stored
 from jaxais.numerics import categorical
@@ -21,6 +21,9 @@ _MIN_ROUNDS = 4
 _EM_STEPS = 5
 _NEWCOMERS = 4  # in a round
 _NEGLIGIBLE = 1e-12  # of an effective draw
+_TRIAL_ROUNDS = 3
+_HOPELESS, _POOR = 0.03, 0.15  # shares of effective draws: after the trial rounds, and at the end
+_MANY_COMPONENTS, _UNLIKE_VOLUMES = 6, 1.45  # the second is a standard deviation of logs
 _SOBOL_GAIN = 10  # a modest guess at how much less variance Sobol points have than independent ones
 
 
@@ -45,6 +48,9 @@ class Refining(Stage):
     def is_done(self) -> Array:
         plan, tolerance = self.found.plan, self.found.tolerance
         is_spent = self.found.tally.evals.value > plan.learning - plan.round_draws
+        if self._may_give_up:
+            has_too_many_modes = self.found.modes is not None and jnp.any(self.found.modes.visits > 0)
+            is_spent |= (self.number == _TRIAL_ROUNDS) & ((self._best_share < _HOPELESS) | has_too_many_modes)
         if tolerance is None:
             return is_spent
         # Weights of this variance would meet the tolerance within a chunk or two.
@@ -55,19 +61,41 @@ class Refining(Stage):
     @property
     def least_turns(self) -> Array:
         rounds = (self.found.plan.learning - self.found.tally.evals.value) // self.found.plan.round_draws
+        if self._may_give_up:
+            rounds = jnp.where(self.number < _TRIAL_ROUNDS, jnp.minimum(rounds, _TRIAL_ROUNDS - self.number), rounds)
         return rounds if self.found.tolerance is None else jnp.minimum(rounds, _MIN_ROUNDS - self.number)
 
+    @property
+    def _may_give_up(self) -> bool:
+        """Only where rounds are costly, and the map can take over."""
+        return self.found.plan.chains > 0 and self.found.mixture.layout.dim > FEW_DIMENSIONS
+
+    @property
+    def _best_share(self) -> Array:
+        """Of effective draws, in the remembered rounds."""
+        return jnp.max(jnp.mean(self.weights, axis=1))
+
     def ask(self) -> Batch:
-        found, draws = self.found, self.found.plan.round_draws
-        proposal = Defended.of(found.mixture, found.space, twins=0.06, guards=0.15)
-        places, log_denominators, _ = proposal.draw(
-            found.key(4, self.number), proposal.allocate(draws, 0.55), (1, draws)
-        )
+        found = self.found
+        places, log_denominators = self._draws(Defended.of(found.mixture, found.space, twins=0.06, guards=0.15))
         return Batch.at(places, found.space, log_denominators)
+
+    def _draws(self, proposal: Defended) -> tuple[Array, Array]:
+        """The round's points, and the logs of their denominators."""
+        draws = self.found.plan.round_draws
+        return proposal.draw(self.found.key(4, self.number), proposal.allocate(draws, 0.55), (1, draws))[:2]
+
+    def _goal(self, batch: Batch, log_target: Array) -> Array:
+        """The log density that the mixture is fitted to."""
+        return log_target
+
+    def _seeds(self, places: Array, need: Array) -> tuple[Array, Array]:
+        """Where new components may start, and how much each place needs one."""
+        return places, need
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Refining":
         log_target, found = batch.received(values, self.found)
-        log_weights = log_ratio(log_target, batch.notes)
+        log_weights = log_ratio(self._goal(batch, log_target), batch.notes)
         log_weights = stored(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))
         raw = stored(categorical.relative_weights(log_weights))
         clipped = transforms.clip(log_weights, num_clipped=math.isqrt(len(values)) // 2)
@@ -89,14 +117,31 @@ class Refining(Stage):
         mixture = found.mixture
         if found.trust is not None:  # where several components explain the same draws, EM then keeps the most trusted
             mixture = fitting.with_weights(mixture, mixture.weights * jnp.where(self.number == 0, found.trust, 1))
-        mixture = fitting.spawn(found.key(5, self.number), mixture, batch.places, jnp.square(raw), _NEWCOMERS)
+        mixture = fitting.spawn(
+            found.key(5, self.number), mixture, *self._seeds(batch.places, jnp.square(raw)), _NEWCOMERS
+        )
         mixture = fitting.prune(fitting.improve(mixture, points, weights, steps=_EM_STEPS), points, weights)
         variance = jnp.mean(jnp.square(raw)) / jnp.square(jnp.mean(raw)) - 1
-        return Refining(found.replace(mixture=mixture), self.number + 1, memory[0], memory[1], memory[2], variance)
+        return type(self)(found.replace(mixture=mixture), self.number + 1, memory[0], memory[1], memory[2], variance)
 
     def finish(self) -> Findings:
         found, alarms = self.found, dict(self.found.alarms)
         if found.modes is not None:
             alarms["modes"] |= found.modes.are_missing_from(found.mixture, self.log_evidences[0])
         kept = found.seed, found.space, found.tolerance, found.tally, fitting.tidied(found.mixture), alarms, found.plan
-        return Findings(*kept, late_log_evidence=self.log_evidences[2])
+        handed = Findings(*kept, late_log_evidence=self.log_evidences[2])
+        if not found.plan.chains:
+            return handed
+        needs_map = (self._best_share < _POOR) | self._has_a_changing_scale | alarms.get("modes", False)
+        return handed.replace(modes=found.modes, needs_map=needs_map)
+
+    @property
+    def _has_a_changing_scale(self) -> Array:
+        """Whether the fit has many components, of very different volumes.
+
+        It is then usually following a funnel, and is likely to miss the narrow end however even its weights look.
+        """
+        mixture = self.found.mixture
+        log_volumes = jnp.where(mixture.weights > 0, mixture.proposals.log_det, 0)
+        variance = jnp.sum(mixture.weights * jnp.square(log_volumes - jnp.sum(mixture.weights * log_volumes)))
+        return (jnp.sum(mixture.weights > 0) >= _MANY_COMPONENTS) & (variance > _UNLIKE_VOLUMES**2)

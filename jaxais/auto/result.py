@@ -1,4 +1,4 @@
-"""What `sample` returns: a `Result` that also keeps the fitted mixture."""
+"""What `sample` returns: a `Result` that also keeps the fitted proposal."""
 
 import dataclasses
 import math
@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxais.auto import evaluators, machine
-from jaxais.auto.integrating import Cloud, Integrating
+from jaxais.auto.integrating import Cloud, Integrating, IntegratingTheMap
 from jaxais.auto.plan import SCRAMBLINGS, Plan
 from jaxais.auto.space import Space
 from jaxais.auto.stage import Findings
-from jaxais.core import checks, host, memory
+from jaxais.core import checks, control, host, memory
 from jaxais.core.compiling import brought_home
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, static
@@ -25,6 +25,7 @@ from jaxais.estimates.result import Result
 from jaxais.estimates.sums import RunningSums, by_round
 from jaxais.numerics import random
 from jaxais.proposals import Mixture
+from jaxais.proposals.triangular.mapped import Mapped
 from jaxais.runners.pausing import NO_PAUSE
 from jaxais.weights.denominators import log_ratio
 
@@ -35,6 +36,7 @@ _ADVICE_ON_ROOM = (
     "Lower the budget, and fuse several results if need be; or use run(..., keep_samples=False) with a named "
     "sampler, whose memory does not grow."
 )
+_MANY_NUMBERS = 1 << 25
 _MOST_PILED = 2e-4  # of the mass; a Beta(1/2, 1/2) in float32 has a little less there
 
 
@@ -62,15 +64,16 @@ class Working(Layout):
 class Fit(Result):
     """What `sample` returns: a `Result` that can also `draw` again, and `reweight` its draws for another target.
 
-    Its `proposals` is the fitted Gaussian `Mixture`, over flat unconstrained coordinates.
+    Its `proposals` is the fitted Gaussian `Mixture`, over flat unconstrained coordinates. If the run learned a
+    triangular map, the mixture's `sample` and `log_prob` include that.
     """
 
     _space: Space
     _cloud: Cloud  # without its points, which are `_points`
 
     _ADVICE_ON_WEIGHTS = (
-        "The fitted mixture does not match the target. Raise the budget, give bounds for constrained parameters, "
-        "reparametrise a funnel, and check that the target is proper; in many dimensions, use MCMC."
+        "The fitted proposal does not match the target. Raise the budget, give bounds for constrained parameters, and "
+        "check that the target is proper. If that does not help, reparametrise the model, or use MCMC."
     )
     _ADVICE_ON_SUPPORT = (
         "Give an init inside the support, with bounds or a scale that fit it. Write an open end as inf."
@@ -92,8 +95,8 @@ class Fit(Result):
         """Over flat positions, until `_finish` gives it the user's."""
         chunks, _, size = log_weights.shape
         present = jnp.broadcast_to((jnp.arange(chunks) < cloud.used)[:, None, None], log_weights.shape)
-        flat = cloud.points.reshape(-1, mixture.layout.dim), log_weights.ravel(), present.ravel()
-        sums = RunningSums.of(*(by_round(leaf, chunks, size) for leaf in flat))
+        flat = cloud.points.reshape(-1, mixture.layout.dim), log_weights.ravel()
+        sums = _summed(cloud.points, log_weights, present)
         alarms = alarms | {
             "tolerance": jnp.int32(tolerance is not None and sums.log_evidence_se > tolerance),
             "harmless nan": tally.nans.value - typical_nans,
@@ -125,7 +128,7 @@ class Fit(Result):
 
     @host.with_own_errors
     def draw(self, key: Array, log_density: LogDensity, *, budget: int, tolerance: float | None = None) -> "Fit":
-        """A new, independent result from the fitted mixture, with none of the budget spent on exploring.
+        """A new, independent result from the fitted proposal, with none of the budget spent on exploring.
 
         `log_density` is the original target, or one close to it with the same bounds. `fuse` pools two results.
         """
@@ -134,7 +137,8 @@ class Fit(Result):
         budget = checks.size("budget", budget, minimum=SCRAMBLINGS * (2 * slots + 2))
         require_room(budget, self._layout.dim, mixture.dtype)
         limit, plan = checked_tolerance(tolerance, mixture.dtype), Plan.only_final(budget, slots)
-        first, stages = _Again(key, mixture, self._space, limit, self._alarms, plan), (Integrating,)
+        first = _Again(key, mixture, self._space, limit, self._alarms, plan)
+        stages = (IntegratingTheMap if isinstance(mixture, Mapped) else Integrating,)
         if not is_alone((first, log_density)):
             target = evaluators.traced_target(log_density, self._layout, mixture.dtype)
             fit = machine.sample_in_a_trace(first, stages, conclude, target)
@@ -195,6 +199,21 @@ class Fit(Result):
             raise ValueError(f"{caller} needs one run, but this is a batch: call it inside jax.vmap.")
 
 
+def _summed(points: Array, log_weights: Array, present: Array) -> RunningSums:
+    """Each scrambling is a round. Summing takes several copies of the points, so many are summed a round at a time."""
+    (chunks, _, size), dim = log_weights.shape, points.shape[-1]
+
+    def of(draws: tuple[Array, ...]) -> RunningSums:
+        return RunningSums.of(*(by_round(leaf.reshape(-1, *leaf.shape[3:]), chunks, size) for leaf in draws))
+
+    def add(n: Array, sums: RunningSums) -> RunningSums:
+        return sums.merge(of(tuple(jax.lax.dynamic_slice_in_dim(x, n, 1, 1) for x in (points, log_weights, present))))
+
+    if points.size <= _MANY_NUMBERS:
+        return of((points, log_weights, present))
+    return control.fori_loop(0, SCRAMBLINGS, add, RunningSums.empty(dim, points.dtype))
+
+
 def conclude(stage: Integrating) -> Fit:
     """The result of the last stage."""
     found = stage.found
@@ -221,7 +240,7 @@ class _Again(Module):
     alarms: dict[str, Array]
     plan: Plan = static()
 
-    ends_briefly = True
+    ends_briefly, detour = True, ()
 
     def finish(self) -> Findings:
         seed, tally = random.words(self.key, (2,)), Tally.zero(self.mixture.layout.dim, self.mixture.dtype)

@@ -1,4 +1,8 @@
-"""The checkpoint of `sample`. Its parts are the stage's name and the evaluations so far, the stage, and its batch."""
+"""The checkpoint of `sample`.
+
+Its first part is the stage's name, the evaluations so far, and whether the run fits a mixture. The other two are the
+stage and its batch.
+"""
 
 from pathlib import Path
 
@@ -26,6 +30,11 @@ def opened(path: Path, given: Arguments, start: Start, log_density: LogDensity) 
     return Checkpoint(path, "sample", arguments, target, "whether log_density has a gradient")
 
 
+def has_a_mixture(checkpoint: Checkpoint) -> bool:
+    """Whether the saved run fits one, as those of format version 1 do in any number of dimensions."""
+    return bool(checkpoint.saved) and (checkpoint.version == 1 or bool(checkpoint.saved[0][2]))
+
+
 def state_in(checkpoint: Checkpoint, driver: Machine, start: Start, evaluator: Evaluator) -> State:
     """The saved state, or the first if nothing was saved."""
     first = driver.start(start)
@@ -37,7 +46,7 @@ def state_in(checkpoint: Checkpoint, driver: Machine, start: Start, evaluator: E
     if resumed is not None:
         return resumed
     name, evals = checkpoint.saved[0][0].tobytes().decode(), int(checkpoint.saved[0][1])
-    compiled = driver.stages[name]
+    compiled = driver.compiled(name)
     stage = checkpoint.restored(1, jax.tree.leaves(compiled.stage))
     batch = checkpoint.restored(2, jax.tree.leaves(compiled.ask.shapes) if checkpoint.saved[2] else [])
     stage, batch = jax.device_put(jax.tree.map(np.array, (stage, batch)))

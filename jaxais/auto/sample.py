@@ -40,9 +40,9 @@ def sample(
     """Weighted samples, expectations and the evidence of a target, from a rough guess of where it is.
 
     It explores with many L-BFGS starts and with tempered particles, fits a Gaussian mixture to what both found, and
-    spends the rest of the budget on scrambled Sobol points from that mixture. It suits up to some tens of dimensions.
-    A mode that no draw came near cannot be detected. `jax.grad` of its estimates works, with respect to the target's
-    data.
+    spends the rest of the budget on scrambled Sobol points from that mixture. If the mixture cannot follow the target,
+    as in a hierarchical model, it also learns a triangular map, which suits up to about a thousand parameters. A mode
+    that no draw came near cannot be detected. `jax.grad` of its estimates works, with respect to the target's data.
 
     Args:
         key: a JAX random key. The same key gives the same result.
@@ -90,6 +90,8 @@ def _fitted(
     evaluator = evaluators.evaluator_of(log_density, given.layout, given.init.dtype, mesh)
     start = given.start(key, has_gradient=evaluator.has_gradient)
     file = None if path is None else resuming.opened(path, given, start, log_density)
+    if file is not None and resuming.has_a_mixture(file):
+        start = given.start(key, has_gradient=start.plan.has_gradient, needs_mixture=True)
     with ProgressBar(given.budget, "evaluations", enabled=progress) as bar:
         driver = machine.Machine.of(start, start.stages, conclude)
         state = driver.start(start) if file is None else resuming.state_in(file, driver, start, evaluator)

@@ -37,6 +37,8 @@ class Findings(Module):
     unseen: Any = None  # about how many more there are
     trust: Array | None = None  # in each of the mixture's components; None if it is the same in all
     late_log_evidence: Array | None = None  # as one of the last rounds of fitting estimated it
+    needs_map: Array | None = None  # whether the mixture seems unable to follow the target
+    patch_level: Array | None = None  # the log evidence as the map sees it, or NaN if the map lacks too little to patch
 
     def key(self, stage: int, number: Array | int) -> Array:
         """The random key for one batch of one stage. Threefry's keys need only differ, so this costs no hashing."""
@@ -83,6 +85,11 @@ class Stage(Module):
     def least_turns(self) -> Array | int:
         """Unless it is done, how many more turns it is sure to take. Python takes those without waiting to be told."""
         return 1
+
+    @property
+    def turns_aside(self) -> Array | bool:
+        """Once it is done, whether the run takes its detour in place of the last stage."""
+        return False
 
     @property
     def wants_gradients(self) -> bool:

@@ -98,9 +98,9 @@ class Tempering(Stage):
 
 
 def first_mixture(space: Space, slots: int) -> Mixture:
-    """A Gaussian at each of the two guesses."""
-    centres, widths = (jnp.tile(guesses, (slots // 2, 1)) for guesses in (space.centres, space.widths))
-    return densities.upright(centres, widths, np.where(np.arange(slots) < 2, -math.log(2), -np.inf))
+    """A Gaussian at each of the two guesses, or with one slot, at the nearer."""
+    centres, widths = (jnp.tile(guesses, (slots, 1))[:slots] for guesses in (space.centres, space.widths))
+    return densities.upright(centres, widths, np.where(np.arange(slots) < 2, -math.log(min(slots, 2)), -np.inf))
 
 
 def reference_draws(key: Array, space: Space, count: int) -> Array:

@@ -69,8 +69,8 @@ ALARMS = {
         "closer init and a scale."
     ),
     "misfit": (
-        "Fewer than 1 in 200 of the final draws are effective, so the fitted mixture does not match the target, and "
-        "the standard errors are unreliable. Raise the budget, or reparametrise a funnel; in many dimensions, use MCMC."
+        "Fewer than 1 in 200 of the final draws are effective, so the fitted proposal does not match the target, and "
+        "the standard errors are unreliable. Raise the budget. If that does not help, reparametrise the model."
     ),
     "modes": (
         "The run was still finding new modes when it had to stop looking, so some are probably missing and the "

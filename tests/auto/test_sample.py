@@ -76,13 +76,17 @@ def test_it_is_unbiased_beats_exact_draws_and_its_error_bars_are_honest(name, pr
     assert_unbiased(np.mean(np.abs(errors) < bars, axis=1), 2 * stats.t(15).cdf(stats.t(15).isf(0.0228) / 2) - 1)
 
 
+def test_a_nan_gradient_is_named_and_does_no_harm():
+    with pytest.warns(SamplingWarning, match="gradient of log_density is NaN"):
+        assert_right(sample("nan gradient"), [0, 0], 0, 1e-3)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "mean", "log_evidence", "precision"),
     [
         ("far", {}, [1e5, -3], 0, 1e-3),
         ("scales", {}, [1e-8, 1e7], 0, 1e-3),
         ("ridge", {}, [0, 0], 0, 1e-3),
-        ("nan gradient", {}, [0, 0], 0, 1e-3),
         ("nan far out", {}, [0, 0], 0, 1e-3),
         ("quadrant", {"init": [1, 1]}, [HALF_NORMAL] * 2, np.log(1 / 4), 5e-3),
         ("steps", {}, [0.5, 0], np.log(32), 5e-3),

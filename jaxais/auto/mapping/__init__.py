@@ -1,0 +1,1 @@
+"""Learning a triangular map, for a target that the Gaussian mixture cannot follow."""

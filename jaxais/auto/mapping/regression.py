@@ -1,0 +1,137 @@
+"""Fitting one coordinate's conditional, by damped Gauss-Newton steps.
+
+The loss is the negative log likelihood of the draws, plus half of log(e / (1 + e)), where e is the mean squared error
+in the gradient. Where the form can be exact, as for the groups of a hierarchical model, the second term decides, and
+leaves no sampling noise. Where the gradient also holds the pull of other coordinates, e is large, and it fades.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxais.core import control
+from jaxais.core.module import Module
+from jaxais.core.staging import stored
+from jaxais.numerics import linalg
+from jaxais.proposals.triangular.conditionals import MEAN_TERMS, PARENTS, SCALE_TERMS, factors_at, product_of, terms_of
+
+_STEPS = 40  # at most, for each form
+_NO_GAIN, _PROMISING = 5e-4, 0.05
+_PENALTY = 1e-3  # on the squares of the coefficients
+_LEAST_ERROR = 1e-4  # in the squared gradient
+_EXACT, _TELLING = 1e-5, 0.1  # likewise
+_PRICE_OF_SQUARES = 0.3  # where the gradient is telling
+# Each form starts from the first one's coefficients, times these. Each Gaussian has one factor for the slopes of its
+# log precision, and one for all its other coefficients.
+_IS_SLOPE = np.isin(np.arange(SCALE_TERMS + MEAN_TERMS), np.arange(1, SCALE_TERMS))
+_WAYS = np.where(
+    _IS_SLOPE, np.array([[1, 1], [1.3, 0], [1.5, 0.5]])[..., None], np.array([[1, 1], [1, 0], [1, 1]])[..., None]
+)
+
+
+class _Trial(Module):
+    """Some coefficients, and what they give at each draw."""
+
+    coefficients: Array
+    log_precision: Array
+    mean: Array
+    shares: Array  # (2, n)
+    means: Array  # (2, n)
+
+
+class Regression(Module):
+    """One coordinate's standardised draws and gradients, `(n,)`, and the terms that its parents give."""
+
+    values: Array
+    gradients: Array | None
+    terms: Array  # (terms, n)
+
+    @classmethod
+    def of(cls, values: Array, gradients: Array | None, parents: Array) -> "Regression":
+        return cls(values, gradients, stored(jnp.stack(terms_of(parents))))
+
+    def fit(self, start: Array, effective_size: Array, *, is_thorough: bool) -> Array:
+        """The best of three forms, each of which must pay for what it adds. It stops at one that is exact.
+
+        The first is one Gaussian: two equal ones, which stay equal. The second is a prior that depends on the parents,
+        times data that at first do not. Only the third may use the squares, which extrapolate badly. Unless it
+        `is_thorough`, it also stops at the first if that gains next to nothing from the parents.
+        """
+        ways = jnp.asarray(_WAYS, start.dtype)
+
+        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            number, first = carry[:2]
+            is_allowed = (number == 2) | (np.arange(len(self.terms)) <= PARENTS)
+            fitted, loss, error = self.replace(terms=stored(self.terms * is_allowed[:, None]))._descend(
+                first * ways[number]
+            )
+            loss += number * start.shape[1] / effective_size + _PRICE_OF_SQUARES * (number == 2) * (error < _TELLING)
+            best = control.select(loss < carry[3], (fitted, loss, error), carry[2:])
+            return number + 1, jnp.where(number == 0, fitted, first), *best
+
+        endless = jnp.full((), jnp.inf, start.dtype)
+        carry = jnp.int32(0), start, start, endless, endless
+        without_parents = endless if is_thorough else self._loss(self._at(start), jnp.ones_like(self.values))[0]
+
+        def goes_on(carry: tuple[Array, ...]) -> Array:
+            is_promising = (carry[0] == 0) | (carry[3] < without_parents - _PROMISING)
+            return (carry[0] < len(ways)) & (carry[4] > _EXACT) & is_promising
+
+        return control.while_loop(goes_on, attempt, carry)[2]
+
+    def _descend(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        """The best coefficients, their loss, and the mean squared error of their gradient."""
+
+        def step(carry: tuple[_Trial, Array, Array, Array]) -> tuple[_Trial, Array, Array, Array]:
+            old, damping, _, count = carry
+            scale = stored(jnp.exp(-old.log_precision / 2))
+            new = self._at(old.coefficients + self._newton(old, scale, damping))
+            gain = self._loss(old, scale)[0] - self._loss(new, scale)[0]
+            is_over = (gain < _NO_GAIN) & (gain > -_NO_GAIN) & (damping < 1)
+            return control.select(gain > 0, new, old), damping * jnp.where(gain > 0, 0.2, 8), is_over, count + 1
+
+        first = self._at(coefficients), jnp.asarray(1e-2, coefficients.dtype), jnp.array(False), jnp.int32(0)
+        best = control.while_loop(lambda carry: ~carry[2] & (carry[3] < _STEPS), step, first)[0]
+        return best.coefficients, *self._loss(best, jnp.exp(-best.log_precision / 2))
+
+    def _at(self, coefficients: Array) -> _Trial:
+        log_precisions, means = factors_at(coefficients, list(self.terms))
+        return _Trial(coefficients, *product_of(log_precisions, means), means)
+
+    def _errors(self, trial: _Trial, scale: Array) -> Array:
+        """Of the gradient, in units of `scale`. That is fixed within a step, or noisy gradients would bias it."""
+        assert self.gradients is not None
+        return stored(scale * (self.gradients + (self.values - trial.mean) * jnp.exp(trial.log_precision)))
+
+    def _loss(self, trial: _Trial, scale: Array) -> tuple[Array, Array]:
+        terms = stored(jnp.square(self.values - trial.mean) * jnp.exp(trial.log_precision) - trial.log_precision)
+        error = jnp.ones_like(terms[0]) if self.gradients is None else jnp.mean(jnp.square(self._errors(trial, scale)))
+        penalty = _PENALTY * jnp.sum(jnp.square(trial.coefficients))
+        return (jnp.mean(terms) + penalty + jnp.log((error + _LEAST_ERROR) / (1 + error))) / 2, error
+
+    def _newton(self, trial: _Trial, scale: Array, damping: Array) -> Array:
+        """Each draw gives two equations, one mostly about the mean and one about the log precision."""
+        z = stored((self.values - trial.mean) / scale)
+        errors = jnp.zeros_like(z) if self.gradients is None else self._errors(trial, scale)
+        error = jnp.mean(jnp.square(errors))
+        trust = 0 if self.gradients is None else 1 / ((error + _LEAST_ERROR) * (1 + error))
+        # The Cholesky factor of one draw's curvature in those two, and its slopes divided by that.
+        first = jnp.sqrt(1 + trust)
+        cross, second = -trust * z / first, stored(jnp.sqrt(jnp.maximum(z * z, 1) / 2 + trust * z * z / (1 + trust)))
+        pull = (z + trust * errors) / first
+        goals = jnp.concatenate([pull, ((1 - z * z) / 2 - trust * errors * z - cross * pull) / second])
+
+        of_mean = trial.shares * first / scale
+        of_scale = of_mean * (trial.means - trial.mean) + trial.shares * cross
+        of_scale, of_mean = (
+            stored(jnp.stack(pair, axis=1))[:, None]
+            for pair in ((of_scale, trial.shares * second), (of_mean, jnp.zeros_like(of_mean)))
+        )
+        parts = [of_scale * self.terms[:SCALE_TERMS, None], of_mean * self.terms[:, None]]
+        rows = stored(jnp.concatenate(parts, axis=1)).reshape(trial.coefficients.size, -1)
+
+        curvature = linalg.matmul(rows, rows.T) / len(z) + _PENALTY * jnp.eye(len(rows), dtype=z.dtype)
+        slope = linalg.matmul(rows, stored(goals)) / len(z) - _PENALTY * trial.coefficients.ravel()
+        factor, _ = linalg.safe_cholesky(curvature * (1 + damping * jnp.eye(len(rows), dtype=z.dtype)))
+        return jax.scipy.linalg.cho_solve((factor, True), slope).reshape(trial.coefficients.shape)

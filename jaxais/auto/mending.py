@@ -1,0 +1,56 @@
+"""A target whose values are finite but whose gradient is NaN.
+
+`jnp.where` and `jnp.nansum` hide a NaN from the value, but reverse-mode differentiation multiplies it by zero, which is
+NaN again. Forward mode only selects, so it gives the right gradient, at the cost of one pass for each coordinate.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxais.auto.evaluators import Evaluator
+from jaxais.core import checks
+
+_CAUSE = (
+    "The gradient of log_density is NaN where its value is finite. That usually comes from a NaN which jnp.where or "
+    "jnp.nansum hides, such as missing data: replace it by any number before it enters the arithmetic. "
+)
+
+
+class Mended:
+    """An evaluator that looks at the first gradients of another, and if they are broken, takes them in forward mode."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._goes_forward: bool | None = None  # until the first gradients
+
+    def for_batches(self, size: int, with_gradients: bool) -> Callable[[Array], list[Any]]:
+        usual = self._evaluator.for_batches(size, with_gradients)
+        if not with_gradients:
+            return usual
+        forward = functools.cache(lambda: self._evaluator.in_forward_mode(size))
+
+        def answer(points: Array) -> list[Any]:
+            if self._goes_forward is not None:
+                return (forward() if self._goes_forward else usual)(points)  # type: ignore[misc]
+            self._goes_forward = False
+            if not _is_broken(answers := usual(points)):
+                return answers
+            if (other := forward()) is None or _is_broken(mended := other(points)):
+                checks.warn(_CAUSE + "The run goes on without those gradients, so it explores less well.")
+                return answers
+            checks.warn(_CAUSE + "The run takes the gradient in forward mode instead, which is right but slower.")
+            self._goes_forward = True
+            return mended
+
+        return answer
+
+
+def _is_broken(answers: list[Any]) -> bool:
+    """At most of the points that have a value."""
+    values, gradients = jax.device_get(answers)
+    return bool(2 * np.sum(np.isnan(gradients[np.isfinite(values)]).any(axis=1)) > np.sum(np.isfinite(values)))
