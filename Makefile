@@ -47,6 +47,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m bench.cells
 	$(BIN)/python -m bench.accuracy problems
 	$(BIN)/python -m bench.accuracy dimensions
+	$(BIN)/python -m bench.hard
 	$(BIN)/python -m bench.calibration
 	$(BIN)/python -m bench.peers
 	$(BIN)/python -m bench.chains

@@ -1,0 +1,74 @@
+"""`sample` on the hard problems, with no tuning. Exits with 1 if a row misses its goal for the error of log Z."""
+
+import argparse
+import functools
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+import jaxais
+from bench import hard_problems as problems
+from bench import timing
+
+# Each problem, and the most that the root mean square error may be.
+ROWS: dict[str, tuple[Callable[[], problems.Hard], float]] = {
+    "eight_schools": (problems.eight_schools, 0.005),
+    "surgical": (problems.surgical, 0.002),
+    "rare_counts": (problems.rare_counts, 0.005),
+    "radon": (problems.radon, 0.002),
+    "crossed_effects": (problems.crossed_effects, 0.01),
+    "latent_series": (problems.latent_series, 0.01),
+    "funnel_10": (functools.partial(problems.funnel, 10), 0.005),
+    "funnel_100": (functools.partial(problems.funnel, 100), 0.01),
+    "eggbox": (problems.eggbox, 0.005),
+    "shells_10": (functools.partial(problems.shells, 10), 0.004),
+    "shells_30": (functools.partial(problems.shells, 30), 0.011),
+    "log_gamma": (problems.log_gamma, 0.005),
+    "rosenbrock": (problems.rosenbrock, 0.01),
+    "many_well": (problems.many_well, 0.02),
+    "ridge": (problems.ridge, 0.02),
+}
+
+
+def run(problem: problems.Hard, seed: int) -> tuple[float, float, float, float, bool]:
+    """The error, the standard error, the effective share of the final draws, the seconds, and whether it warned."""
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = jaxais.sample(jax.random.key(seed), problem.log_density, problem.init, **problem.options)
+    error, share = float(result.log_evidence) - problem.log_evidence, float(result.ess) / len(result.log_weights)
+    return error, float(result.log_evidence_se), share, time.perf_counter() - began, bool(caught)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", default=[name for name in ROWS if name != "radon" or problems.RADON.exists()]
+    )
+    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--float64", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", arguments.float64)
+    timing.header(
+        "Problem", "Budget", "Keys", "RMS error of log Z", "Goal", "Within 2 se", "Warned", "Effective", "Seconds"
+    )
+    holds = True
+    for name in arguments.names:
+        problem, goal = ROWS[name][0](), ROWS[name][1]
+        errors, bars, shares, seconds, warned = np.array([run(problem, seed) for seed in range(arguments.repeats)]).T
+        # The references are good to 1e-4.
+        rms, covered = np.sqrt(np.mean(errors**2)), np.sum((np.abs(errors) < 2 * bars + 1e-4) & (warned == 0))
+        cells = [name, f"{problem.options['budget']:,}", len(errors), f"{rms:.2g}", goal, covered, int(warned.sum())]
+        timing.row([*cells, f"{np.median(shares):.0%}", f"{np.median(seconds):.2g}"])
+        holds &= rms <= goal
+    print(f"\nMost memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+    return int(not holds)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
