@@ -19,7 +19,7 @@ from jaxais.models.model import Model
 
 
 class Integrator:
-    """`sample`, turned inside out: it asks for the log density at a batch of positions, and is told the values.
+    """The method of `sample`, with the evaluations left to you. It asks for a batch, and you tell it the values.
 
     That suits a likelihood that runs on a cluster or in another language. Call `init`, then `ask` and `tell` in turn
     until `done`, and then `result`. With gradients, `wants_gradients` says when they will be used. No method changes a
@@ -80,8 +80,8 @@ class Integrator:
 
         Args:
             state: the one that was asked.
-            log_densities: one for each position, in their order; −inf outside the support. NaN, which may stand for a
-                failed job, counts as zero density, and the result warns of it.
+            log_densities: one for each position, in their order, which is −inf outside the support. NaN, which may
+                stand for a failed job, counts as zero density, and the result warns of it.
             gradients: at each position, in the structure that `ask` returned.
         """
         _refuse_a_trace((log_densities, gradients))

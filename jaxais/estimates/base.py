@@ -54,7 +54,7 @@ class Estimates(Runs):
 
     @property
     def num_evals(self) -> Any:
-        """Calls of the target, those of the start, the adaptation and any warm-up included."""
+        """The number of calls of the target, including those for the start, the adaptation and any warm-up."""
         return self._tally.evals.value
 
     @property
@@ -64,7 +64,7 @@ class Estimates(Runs):
 
     @property
     def num_nan(self) -> Any:
-        """Calls that gave NaN, each taken as zero density."""
+        """The number of calls that gave NaN. Each was taken as zero density."""
         return self._tally.nans.value
 
     def mean(self) -> PyTree:

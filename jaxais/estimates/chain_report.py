@@ -62,7 +62,7 @@ def doubts(result: Any, r_hat: Any = None) -> list[str]:
     if result.num_divergences:
         found.append(
             f"{result.num_divergences} trajectories diverged, so the chains may be missing a region of high curvature. "
-            "Raise target_acceptance or lower step_size, or reparametrise; map bounded parameters to the whole line."
+            "Raise target_acceptance or lower step_size, or reparametrise. If a parameter is bounded, pass bounds."
         )
     if result.num_limit_hits:
         found.append(f"A limit was hit {result.num_limit_hits} times. {' Or: '.join(result._limits)}")

@@ -27,10 +27,10 @@ class ChainResult(Estimates, Module):
     It is a pytree, so `jit` and `vmap` can return it; after `vmap`, every estimate has the batch axes in front.
     Positions come back in the structure of the start.
 
-    It has the draws, `samples`, and the last `positions`; the estimates `mean`, `std`, `cov`, `quantile` and
-    `expectation`; the errors `mean_se` and `expectation_se`; the diagnostics `r_hat`, `ess`, `ess_bulk`, `ess_tail`,
-    `num_evals`, `num_grad_evals`, `num_nan`, `num_divergences`, `num_limit_hits` and `warned`; and `resample`,
-    `summary`, `to_arviz`, `to_pandas`, `to_getdist` and `check`.
+    It holds the draws in `samples`, and the chains' last `positions`. Its estimates are `mean`, `std`, `cov`,
+    `quantile` and `expectation`. Their standard errors are `mean_se` and `expectation_se`. Its diagnostics are `r_hat`,
+    `ess`, `ess_bulk`, `ess_tail`, `num_evals`, `num_grad_evals`, `num_nan`, `num_divergences`, `num_limit_hits` and
+    `warned`. It also has `resample`, `summary`, `to_arviz`, `to_pandas`, `to_getdist` and `check`.
 
     Attributes:
         acceptance_rate: `(N,)`, each chain's mean probability of acceptance. It is 1 for a kernel that never rejects.

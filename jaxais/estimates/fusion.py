@@ -23,8 +23,8 @@ def fuse(results: Result | Sequence[Result]) -> Result:
     (Martino, Elvira, Luengo and Corander, 2017, eqs. 38 and 47). The runs may differ in sampler and size. Samples are
     kept if every run kept its own. The fused result has no `proposals`.
 
-    More runs do not shrink a bias that they share, and neither does that part of the standard error. The fused result
-    has the warnings of its runs, and warns if their evidences differ by many standard errors.
+    More runs do not shrink a bias that they share, so the part of the standard error that stands for it stays too. The
+    fused result has the warnings of its runs, and warns if their evidences differ by many standard errors.
     """
     runs = checked_runs(results)
     if any(isinstance(run, Reduced) for run in runs):

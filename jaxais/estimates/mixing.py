@@ -24,8 +24,8 @@ _TAILS = 0.05, 0.95
 def r_hat(samples: PyTree, *, method: str = "rank") -> PyTree:
     """The potential scale reduction over half chains: near 1 if they agree, and NaN if nothing ever moved.
 
-    `method` is "rank", the worse of the values for the normal scores of the draws and of their distances from the
-    median, or "split", the value for the draws as they are (Gelman and others, 2013).
+    `method` is "rank" or "split". "rank" computes it for the normal scores of the draws, and for those of their
+    distances from the median, and returns the worse. "split" uses the draws as they are (Gelman and others, 2013).
 
     `samples` is an array or a pytree with leading axes `(chains, steps)`, and each coordinate is judged alone. The
     definition is that of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). With fewer than four steps it is NaN.
@@ -37,8 +37,8 @@ def r_hat(samples: PyTree, *, method: str = "rank") -> PyTree:
 def ess(samples: PyTree, *, method: str = "bulk") -> PyTree:
     """The effective sample size, by Geyer's (1992) initial monotone sequence. NaN if nothing ever moved.
 
-    `method` is "bulk", of the normal scores; "tail", the lower of those of the 5% and 95% quantiles; or "mean", of the
-    draws as they are.
+    With `method="bulk"` it is computed from the draws' normal scores. With "tail" it is the lower of the sizes for the
+    5% and 95% quantiles. With "mean" it uses the draws as they are.
 
     `samples` and the source of the definition are as for `r_hat`.
     """

@@ -27,10 +27,10 @@ ALARMS = {
         "dimensions, and kept the one they had. Draw more in a step, or use fewer components."
     ),
     "recycled": (
-        "The evidence is too low by more than its standard error shows. The denominators hold proposals or components "
-        "fitted to the draws that they weigh, which always makes the evidence too low, and the more so with few draws "
-        "in a step. For an unbiased one, weigh within one step, as d_amis and weights.spatial() do, or run "
-        "importance_sampling from result.proposals."
+        "The evidence is too low by more than its standard error shows. The weights were divided by proposals or "
+        "components fitted to the draws themselves. That always makes the evidence too low, especially with few draws "
+        "in a step. For an unbiased evidence, run importance_sampling from result.proposals, or use a denominator that "
+        "stays within one step, as d_amis and weights.spatial() do."
     ),
     "early": (
         "The first steps found much less mass than the later ones, so the evidence is too low by more than its "
@@ -53,8 +53,9 @@ ALARMS = {
         "constants included. If they do, some of them missed mass, and the fused estimates are unreliable."
     ),
     "boxes": (
-        "These bounded proposals move, or are weighed apart, so the estimates are right only if each denominator "
-        "covers the whole support at every step. Use Gaussian or StudentT proposals, or importance_sampling."
+        "These bounded proposals move, or are weighed apart, which means that a denominator holds only some of them. "
+        "Any mass outside a denominator's boxes is lost, so the estimates are right only if every denominator covers "
+        "the whole support. Use Gaussian or StudentT proposals, or importance_sampling."
     ),
     "improper": (
         "The target looks improper: along some parameter its density does not fall off, so the evidence is infinite "
@@ -65,8 +66,8 @@ ALARMS = {
         "budget, or start nearer the mass. If that does not help, the target may be improper."
     ),
     "unexplored": (
-        "Tempering did not finish and no optimiser settled, so mass may be missing. Raise the budget, or give a "
-        "closer init and a scale."
+        "The search for the mass ran out of budget. Tempering did not finish and no optimiser settled, so mass may be "
+        "missing. Raise the budget, or give a closer init and a scale."
     ),
     "misfit": (
         "Fewer than 1 in 200 of the final draws are effective, so the fitted proposal does not match the target, and "
@@ -89,14 +90,16 @@ ALARMS = {
         "Some of the mass lies so far out in a prior's tail that its quantiles cannot be computed there, so the "
         "estimates are wrong. Widen that prior."
     ),
-    "tolerance": "The budget ran out before the standard error of the log evidence reached the tolerance. Raise it.",
+    "tolerance": (
+        "The budget ran out before the standard error of the log evidence reached the tolerance. Raise the budget."
+    ),
     "level": (
         "The levels did not reach the threshold, so the last proposal may miss most of the event. Raise max_levels or "
         "num_samples, or check that score can reach the threshold."
     ),
     "stages": (
-        "Tempering had not reached the target when the steps ran out, so the rest of the way is one importance weight. "
-        "Raise num_steps, or start nearer the mass."
+        "Tempering had not reached the target when the steps ran out. The particles were weighted for the rest of the "
+        "way in one jump, which is less reliable. Raise num_steps, or start nearer the mass."
     ),
     "families": (
         "The particles descend from only a few of the first ones, so the standard errors are unreliable and modes may "

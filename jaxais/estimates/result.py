@@ -29,13 +29,14 @@ class Result(Estimates, Module):
     It is a pytree, so `jit` and `vmap` can return it; after `vmap`, every estimate has the batch axes in front.
     Positions come back in the structure of the start.
 
-    It has the draws, `samples`; the estimates `log_evidence`, `mean`, `std`, `cov`, `quantile` and `expectation`; the
-    errors `log_evidence_se`, `mean_se` and `expectation_se`; the diagnostics `ess`, `pareto_k`, `num_evals`,
-    `num_grad_evals`, `num_nan` and `warned`; and `resample`, `summary`, `to_arviz`, `to_pandas`, `to_getdist` and
-    `check`.
+    It holds the draws in `samples`. Its estimates are `log_evidence`, `mean`, `std`, `cov`, `quantile` and
+    `expectation`. Their standard errors are `log_evidence_se`, `mean_se` and `expectation_se`. Its diagnostics are
+    `ess`, `pareto_k`, `num_evals`, `num_grad_evals`, `num_nan` and `warned`. It also has `resample`, `summary`,
+    `to_arviz`, `to_pandas`, `to_getdist` and `check`.
 
     Attributes:
-        log_weights: `(S,)`, unnormalised: their mean estimates the evidence. `None` with `keep_samples=False`.
+        log_weights: the logs of the S unnormalised weights, whose mean estimates the evidence. It is `None` with
+            `keep_samples=False`.
         proposals: the proposals as the run left them, from which another can start.
     """
 
@@ -67,7 +68,7 @@ class Result(Estimates, Module):
 
     @property
     def log_evidence_se(self) -> Array:
-        """The standard error of `log_evidence`, with any small bias that the run could measure in it."""
+        """The standard error of `log_evidence`, which includes any small bias that the run could measure."""
         return self._estimate("log_evidence_se")
 
     @property
@@ -77,7 +78,7 @@ class Result(Estimates, Module):
 
     @property
     def pareto_k(self) -> Array:
-        """The tail shape of the weights, as in `psis`; above 0.7 is bad. NaN with `keep_samples=False`."""
+        """How heavy the tail of the weights is, as in `psis`. Above 0.7 is bad. It is NaN with `keep_samples=False`."""
         if self.log_weights is None:
             return jnp.full_like(self._sums.top, jnp.nan)
         return self._each_run(lambda run: pareto.pareto_k(run.log_weights))
@@ -143,8 +144,7 @@ class Result(Estimates, Module):
 
         Args:
             key: for the resampling; a fixed one by default.
-            num_samples: by default the ESS, up to 10,000, so that ArviZ does not take them for more than they are
-                worth.
+            num_samples: by default the ESS, up to 10,000, so that ArviZ does not overestimate their precision.
             transform: from one position to what should be stored for it, such as a NumPyro model's `constrain`.
             model: a NumPyro or PyMC model, which adds the groups "log_likelihood", "observed_data" and
                 "posterior_predictive". By default it is the one that was sampled, which a result forgets when it is

@@ -50,10 +50,11 @@ def rejection_abc(
         prior: a function from a key to one position; or proposals or a `Mixture`, taken as one density.
         simulate: `simulate(key, position)` draws data, or summaries of them, shaped like `observations`.
         observations: an array or a pytree.
-        tolerance: the paper's ε. Zero suits discrete data, and gives the true posterior.
+        tolerance: how near the simulated data must come, which the paper calls ε. Zero suits discrete data, and gives
+            the true posterior.
         distance: `distance(simulated, observations)`. By default it is Euclidean.
         acceptance: "uniform" accepts within the tolerance; "gaussian" with probability exp(−distance² / 2ε²).
-        max_evals: when to give up; by default 1,000 simulations a sample, and at least a million.
+        max_evals: when to give up. By default that is after 1,000 simulations for each sample, and at least a million.
 
     Raises:
         SamplingError: if `max_evals` runs out.
@@ -82,14 +83,14 @@ def mh_abc(
     distance: Distance | None = None,
     acceptance: str = "uniform",
 ) -> Kernel:
-    """Metropolis-Hastings ABC (Marjoram and others, 2003). One simulation a step.
+    """Metropolis-Hastings ABC (Marjoram and others, 2003). Each step runs one simulation.
 
     It is exact for the ABC posterior of `rejection_abc`. This is algorithm 31 of Luengo and others (2020), with the
     tolerance applied to the candidate's data. As there, the start counts as a perfect match, so it should be a
     plausible one, such as a draw of `rejection_abc`.
 
     Args:
-        log_prior: the log density of the prior; −inf outside the support.
+        log_prior: the log density of the prior, which is −inf outside the support.
         kernel: as for `pseudo_marginal`.
         simulate, observations, tolerance, distance, acceptance: as for `rejection_abc`.
     """

@@ -22,10 +22,10 @@ from jaxais.numerics import random
 
 @takes_models
 def delayed_acceptance(log_density: LogDensity | None = None, *, surrogate: LogDensity, kernel: Kernel) -> Kernel:
-    """Delayed acceptance (Christen and Fox, 2005): a cheap density screens each candidate. Exact.
+    """Delayed acceptance (Christen and Fox, 2005): a cheap density screens each candidate. It is exact.
 
     Only a candidate that passes costs an evaluation of `log_density`, and only those count in `num_evals`. The chains
-    take turns, since as a batch all would pay whenever one did.
+    move one after another. In a batch, every chain would evaluate `log_density` whenever one of them did.
 
     Args:
         log_density: as for `random_walk`.

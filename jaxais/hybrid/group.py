@@ -26,7 +26,7 @@ from jaxais.numerics import linalg, random
 
 @takes_models
 def i_mtm2(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
-    """I-MTM2 (Luengo and others, 2020, algorithm 23). Exact; N evaluations a step.
+    """I-MTM2 (Luengo and others, 2020, algorithm 23). It is exact, and each step evaluates the target N times.
 
     It compares the mean weight of the tries with that of the group that the present state came from. The paper leaves
     the first group open: here it is the start and N − 1 fresh tries, which keeps an exact start exact. `num_tries` is
@@ -37,7 +37,9 @@ def i_mtm2(log_density: LogDensity | None = None, *, proposal: Any, num_tries: i
 
 @takes_models
 def group_metropolis(log_density: LogDensity, *, proposal: Any, num_tries: int) -> Kernel:
-    """Group Metropolis sampling (Martino, Elvira and Camps-Valls, 2017). Exact; N evaluations a step.
+    """Group Metropolis sampling (Martino, Elvira and Camps-Valls, 2017).
+
+    It is exact, and each step evaluates the target N times.
 
     It runs the chains of `i_mtm2`, with its options, but its means, covariances and expectations average each step's
     whole weighted group (Luengo and others, 2020, algorithm 24 and equation 121). A run gives a `GroupResult`. Its

@@ -24,7 +24,9 @@ LogEstimate = Callable[[Array, PyTree], Any]
 
 
 def pseudo_marginal(log_estimate: LogEstimate, *, kernel: Kernel) -> Kernel:
-    """Pseudo-marginal Metropolis-Hastings, or GIMH (Beaumont, 2003; Andrieu and Roberts, 2009). One estimate a step.
+    """Pseudo-marginal Metropolis-Hastings, or GIMH (Beaumont, 2003; Andrieu and Roberts, 2009).
+
+    Each step makes one estimate.
 
     A state keeps the estimate that it was accepted with. That is exact however noisy the estimates are, but the chains
     stick once the log estimate's standard deviation is well above one.
@@ -39,7 +41,7 @@ def pseudo_marginal(log_estimate: LogEstimate, *, kernel: Kernel) -> Kernel:
 
 
 def mcwm(log_estimate: LogEstimate, *, kernel: Kernel) -> Kernel:
-    """Monte Carlo within Metropolis (O'Neill and others, 2000). Not exact; two estimates a step.
+    """Monte Carlo within Metropolis (O'Neill and others, 2000). It is not exact, and each step makes two estimates.
 
     It estimates the target at the present state afresh in every step. So it does not stick, but the noise biases it.
     The arguments are those of `pseudo_marginal`.
@@ -52,7 +54,8 @@ def noisy_density(key: Array, log_estimate: LogEstimate) -> LogDensity:
 
     The evidence stays unbiased, and the standard errors include the noise (Tran, Scharth, Pitt and Kohn, 2013). Each
     position gets a key of its own, made from `key` and the position's bits. Equal positions therefore share their
-    noise, so a target that is only some hundreds of floating-point numbers wide must be centred first.
+    noise. If a parameter's standard deviation is tiny next to its value, subtract a typical value first, or many draws
+    will round to the same number.
 
     Args:
         key: a JAX random key, other than the run's.

@@ -23,13 +23,13 @@ from jaxais.sequential.filter import Filter, run_filter, unconditional
 
 
 def particle_mh(filter: Filter, observations: PyTree, *, rule: str = "evidence") -> Kernel:
-    """Particle Metropolis-Hastings (Luengo and others, 2020, algorithm 26). One run of the filter a step.
+    """Particle Metropolis-Hastings (Luengo and others, 2020, algorithm 26). Each step runs the filter once.
 
     A position is a path of T + 1 states. The start gives only the number of chains and the shapes: each chain begins
     with a path from a run of its own.
 
     Args:
-        filter: any but the conditional one.
+        filter: any particle filter except the conditional one.
         observations: as for `run_filter`.
         rule: "evidence" compares the run's likelihood estimate with that of the present path's run, and is exact.
             "swap" is the rule of `i_mtm`, with the last weights: it accepts more often, but is exact only if the

@@ -29,14 +29,16 @@ def pmmh(
     kernel: Kernel,
     keep_paths: bool = False,
 ) -> Kernel:
-    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010). Exact; one filter run a step.
+    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+
+    It is exact, and each step runs the filter once.
 
     This is algorithm 27 of Luengo and others (2020), but a rejection keeps the old parameters. A candidate whose filter
     loses every particle is rejected. Use enough particles for a log likelihood with a standard deviation near one.
 
     Args:
-        log_prior: the log density of the parameters; −inf outside the support.
-        make_filter: from parameters to a filter, any but the conditional one.
+        log_prior: the log density of the parameters, which is −inf outside the support.
+        make_filter: a function from parameters to a filter, any but the conditional one.
         observations: as for `run_filter`.
         kernel: as for `pseudo_marginal`.
         keep_paths: whether to sample the hidden path too. A position is then `{"parameters": ..., "path": ...}`, with

@@ -28,7 +28,7 @@ from jaxais.sequential.filter import Filter, checked_filter, run_filter
 def particle_gibbs(
     log_prior: LogDensity | None, make_filter: MakeFilter, observations: PyTree, *, update: Kernel | Callable[..., Any]
 ) -> Kernel:
-    """Particle Gibbs (Luengo and others, 2020, algorithm 28). Exact with any number of particles.
+    """Particle Gibbs (Luengo and others, 2020, algorithm 28). It is exact with any number of particles.
 
     A position is `{"parameters": ..., "path": ...}`, with T + 1 states in the path. Each step draws a path from a
     conditional filter, and then updates the parameters given it.
@@ -36,7 +36,7 @@ def particle_gibbs(
     Args:
         log_prior: the log density of the parameters. With an exact `update` it may be `None`; otherwise the model
             needs `log_initial` and `log_transition`, and `num_evals` counts calls of the joint density.
-        make_filter: from parameters to a `conditional_filter`, with or without ancestor sampling.
+        make_filter: a function from parameters to a `conditional_filter`, with or without ancestor sampling.
         observations: as for `run_filter`.
         update: any kernel built without a log density; or `update(key, position)`, which draws the parameters given
             the path.

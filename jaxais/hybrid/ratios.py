@@ -18,12 +18,14 @@ LogRatio = Callable[[Array, PyTree, PyTree], Any]
 
 
 def noisy_mh(log_prior: LogDensity, log_ratio: LogRatio, *, kernel: Kernel) -> Kernel:
-    """Noisy Metropolis-Hastings (Alquier and others, 2016; Luengo and others, 2020, algorithm 32). One estimate a step.
+    """Noisy Metropolis-Hastings (Alquier and others, 2016; Luengo and others, 2020, algorithm 32).
+
+    Each step makes one estimate.
 
     It is not exact in general: its bias shrinks with the error of the ratio.
 
     Args:
-        log_prior: the log density of the prior; −inf outside the support.
+        log_prior: the log density of the prior, which is −inf outside the support.
         log_ratio: `log_ratio(key, position, candidate)` estimates the log likelihood at `candidate` less that at
             `position`, for instance from a subsample of the data.
         kernel: as for `pseudo_marginal`. It adds the ratio of the proposal's densities.
@@ -46,7 +48,7 @@ def exchange(
     Algorithm 30 of Luengo and others (2020) reuses the data of the step before, which is not exact.
 
     Args:
-        log_prior: the log density of the prior; −inf outside the support.
+        log_prior: the log density of the prior, which is −inf outside the support.
         log_likelihood: `log_likelihood(position, data)`, up to a term that may depend on the position.
         simulate: `simulate(key, position)` draws data from that likelihood.
         observations: the data.

@@ -39,14 +39,14 @@ def early_rejection(
     bound: Any,
     batch_size: int = 100,
 ) -> Kernel:
-    """Early rejection (Solonen and others, 2012): a random walk that drops a candidate once it cannot win. Exact.
+    """Early rejection (Solonen and others, 2012): a random walk that drops a candidate once it cannot win. It is exact.
 
     It is the chain of `random_walk`. An acceptance reads all the data, and a rejection only until the rest could no
     longer make up the loss. That saves most where candidates are far worse than the present state. `num_evals` counts
     the calls of `log_likelihood`.
 
     Args:
-        log_prior: the log density of the parameters; −inf outside the support.
+        log_prior: the log density of the parameters, which is −inf outside the support.
         log_likelihood: `log_likelihood(position, datum)`, of one independent datum.
         data: an array or a pytree, with a leading axis.
         step_size: as for `random_walk`.
@@ -73,14 +73,14 @@ def adaptive_subsampling(
     would decide, so each decision is wrong with at most `error_probability`. That saves much while the chains are far
     from the mass, and little once they are in it, where a step can cost up to three passes over the data.
 
-    Departures: the data are drawn with replacement, in batches of one size, and after half as many as there are, all of
-    them decide.
+    It departs from the paper in these ways: the data are drawn with replacement, in batches of one size, and once it
+    has read half as many as there are, it decides from the whole data set.
 
     Args:
         log_prior, log_likelihood, data, step_size, batch_size: as for `early_rejection`.
         bound: `bound(position, candidate)`, a limit on how much any one datum's log likelihood differs between the two.
             The result warns if one that was read broke it.
-        error_probability: the paper's δ.
+        error_probability: the highest probability that one decision is wrong, which the paper calls δ.
     """
     fields = _fields(log_prior, log_likelihood, data, step_size, batch_size)
     return _Subsampling(*fields, user_function("bound", bound), checks.fraction("error_probability", error_probability))

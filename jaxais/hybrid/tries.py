@@ -33,13 +33,15 @@ def mtm(
     propose: Propose | None = None,
     log_proposal: OfPair | None = None,
 ) -> Kernel:
-    """Multiple-try Metropolis (Liu, Liang and Wong, 2000). Exact; 2N − 1 evaluations a step.
+    """Multiple-try Metropolis (Liu, Liang and Wong, 2000).
+
+    It is exact, and each step evaluates the target 2N − 1 times.
 
     This is algorithm 21 of Luengo and others (2020), whose weights are the target over the proposal.
 
     Args:
         log_density, step_size: as for `random_walk`.
-        num_tries: the paper's N, at least 2.
+        num_tries: the number of candidates in a step, which the paper calls N. It must be at least 2.
         propose, log_proposal: in place of the Gaussian walk of `step_size`, any proposal, as for `metropolis_hastings`.
             Its density is needed even if it is symmetric. Integer leaves then stay integers.
     """
@@ -51,7 +53,9 @@ def mtm(
 
 @takes_models
 def i_mtm(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
-    """Independent multiple-try Metropolis (Luengo and others, 2020, algorithm 22). Exact; N evaluations a step.
+    """Independent multiple-try Metropolis (Luengo and others, 2020, algorithm 22).
+
+    It is exact, and each step evaluates the target N times.
 
     The tries that were not picked serve as the auxiliary points. `num_tries` is N, and `proposal` is as for
     `independent_mh`.
@@ -61,7 +65,9 @@ def i_mtm(log_density: LogDensity | None = None, *, proposal: Any, num_tries: in
 
 @takes_models
 def ensemble_mcmc(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
-    """Ensemble MCMC (Neal, 2011; Luengo and others, 2020, algorithm 25). Exact; N evaluations a step.
+    """Ensemble MCMC (Neal, 2011; Luengo and others, 2020, algorithm 25).
+
+    It is exact, and each step evaluates the target N times.
 
     The next state is resampled from the tries and the present one. `num_tries` is N, and `proposal` is as for
     `independent_mh`.

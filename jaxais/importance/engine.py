@@ -42,7 +42,7 @@ def gamis(
     """An adaptive importance sampler from its parts.
 
     Args:
-        log_density: one position in, one scalar out; unnormalised; −inf outside the support.
+        log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
         samples_per_proposal: draws from each proposal in each step, the papers' M or K.
         weighting: a denominator from `jaxais.weights`.
         adaptation: a rule from `jaxais.adapt`, or your own subclass of `jaxais.adapt.Adaptation`.

@@ -25,13 +25,13 @@ def gapis(log_density: LogDensity, *, samples_per_proposal: int, learning_rate: 
     Before each step a mean moves by `learning_rate` times the gradient, and by `repulsion` / r² away from each other
     mean at a distance r. Its covariance becomes the inverse of minus the Hessian there. Both options, the paper's λ and
     G, may be functions of the step, such as Optax schedules. The means diverge if `learning_rate` is over twice the
-    target's least variance. Spatial weights; N more evaluations a step and at the start. Departure: a mean does not
-    step out of the support.
+    target's least variance. It uses the spatial denominator, and calls the target N more times at the start and in each
+    step. It departs from the paper in one way: a mean does not step out of the support.
 
     Repulsion defines the method, but its right strength depends on the target's scale, so there is none by default.
     The manual's page on samplers shows what to set.
 
-    Start it from N Gaussian or Student-t proposals, each of which gives `samples_per_proposal` draws a step.
+    Start it from N Gaussian or Student-t proposals, each of which gives `samples_per_proposal` draws in each step.
     Derivatives come from autodiff, and each gradient or Hessian counts as one call of the target. A gradient that is
     not finite counts as zero. Where minus the Hessian is not positive definite, a covariance already in use stands in
     for its inverse.
@@ -55,9 +55,10 @@ def gris(
 
     After step t the resampled means move by `drift` / t^1.5 times the gradient. By default `drift` is ½, or half the
     proposals' least variance if that is less, since more would overshoot a narrow target. From step `initial_steps` on,
-    all take `covariance_factor` times the estimated covariance of the target; by default, adaptive Metropolis's
-    2.38² / d. Standard weights, whose variance is infinite on a Gaussian target unless the factor is above ½. N more
-    evaluations a step. Departure: the covariance is of the weighted draws, not of the resampled ones.
+    all take `covariance_factor` times the estimated covariance of the target; by default, adaptive Metropolis's 2.38² /
+    d. It uses the standard denominator, so the weights' variance is infinite on a Gaussian target unless the factor is
+    above ½. Adapting calls the target N more times in each step. It departs from the paper in one way: the covariance
+    is of the weighted draws, not of the resampled ones.
 
     The start, `samples_per_proposal` and the derivatives are as for `gapis`.
     """
@@ -84,11 +85,11 @@ def sl_pmc(log_density: LogDensity, *, samples_per_proposal: int = 20) -> Gamis:
 def o_pmc(log_density: LogDensity, *, samples_per_proposal: int = 20, global_every: int | None = 5) -> Gamis:
     """Optimised PMC (Elvira and Chouzenoux, 2022): resampling, then a damped Newton step for means and covariances.
 
-    Resampling is local, and global after every `global_every` steps (the paper's Δ; `None` for never). The covariance
-    is θ times the inverse of minus the Hessian, or else θ times the one that made the draw, and the mean moves by that
-    times the gradient. θ is halved from 1 until the move does not lower the target; after 20 halvings the draw stays,
-    with the covariance that made it. Spatial weights; a step takes N Hessians, and N evaluations for each θ that any
-    proposal tries.
+    Resampling is local, and global after every `global_every` steps (the paper's Δ; `None` for never). The new
+    covariance is θ times the inverse of the negative Hessian. If that is not positive definite, it is θ times the
+    covariance that made the draw. The mean moves by the new covariance times the gradient. θ is halved from 1 until the
+    move does not lower the target; after 20 halvings the draw stays, with the covariance that made it. It uses the
+    spatial denominator. A step takes N Hessians, and N evaluations for each θ that any proposal tries.
 
     The start, `samples_per_proposal` and the derivatives are as for `gapis`.
     """
@@ -109,8 +110,8 @@ def oais(
 
     Start it from Gaussian or Student-t proposals, or a `Mixture` of them. Each step's `num_samples` draws give one
     gradient for the means, covariances and weights of the start, taken as one mixture. The target needs no gradient. An
-    update that is not finite is skipped. Departure: the gradient is self-normalised, which for χ² makes it that of the
-    log of the weights' second moment, so that it does not scale with the evidence.
+    update that is not finite is skipped. It departs from the paper in one way: the gradient is self-normalised, which
+    for χ² makes it that of the log of the weights' second moment, so that it does not scale with the evidence.
 
     Args:
         divergence: "chi2", which is the variance of the weights; or "kl", from the target to the proposal, whose

@@ -13,10 +13,12 @@ def d_kernel_pmc(
 ) -> Gamis:
     """Rao-Blackwellised D-kernel PMC (Douc, Guillin, Marin and Robert, 2007): PMC that learns which step size to use.
 
-    Each draw takes one of D kernels around its resampled mean, and is weighed against the mixture of all D there. A
-    kernel's next share is that of the weight which its draws earned. The result's `proposals.shares` has the last ones.
+    Each draw takes one of D kernels around its resampled mean, and is weighed against the mixture of all D there. Each
+    kernel's share of the next step's draws is the share of the weight that its own draws received. The result's
+    `proposals.shares` has the last ones.
 
-    Departures: the kernels differ only in width, where the paper allows any; and their shares are kept from zero.
+    It departs from the paper in these ways: the kernels differ only in width, where the paper allows any; and their
+    shares are kept from zero.
 
     Args:
         log_density, samples_per_proposal: as for `pmc`. Start from N Gaussian or Student-t proposals.

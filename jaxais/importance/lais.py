@@ -28,8 +28,8 @@ def _layered(log_density: LogDensity, samples: int, weighting: Weighting, step_s
 def rwis(log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTree) -> Gamis:
     """Random-walk importance sampling (Martino, Elvira, Luengo and Corander, 2017): a proposal that follows a chain.
 
-    Standard weights. From N proposals it is N independent copies, fused. The options and the calls of the target are
-    those of `pi_mais`.
+    It uses the standard denominator. If you start it from N proposals, it runs N independent copies and pools their
+    draws. The options and the calls of the target are those of `pi_mais`.
     """
     return _layered(log_density, samples_per_proposal, weights.standard(), step_size, "parallel")
 
@@ -39,10 +39,10 @@ def pi_mais(log_density: LogDensity, *, samples_per_proposal: int, step_size: Py
 
     It is the layered sampler of Martino, Elvira, Luengo and Corander (2017). In each step, random walks move the N
     means, and each proposal then gives M draws. T steps call the target N·M·T times for the draws and N·(T + 1) times
-    for the chains, with N proposal evaluations a draw.
+    for the chains. Each draw also evaluates N proposals.
 
     Args:
-        log_density: one position in, one scalar out; unnormalised; −inf outside the support.
+        log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
         samples_per_proposal: the draws from each of the N proposals in a step, the paper's M.
         step_size: the standard deviation of the chains' candidates, the paper's λ. It broadcasts against the means.
     """
@@ -52,8 +52,8 @@ def pi_mais(log_density: LogDensity, *, samples_per_proposal: int, step_size: Py
 def i2_mais(log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTree, move: str = "sample") -> Gamis:
     """Doubly interacting Markov adaptive importance sampling: PI-MAIS with a "sample", "block" or "gibbs" move.
 
-    It is from Martino, Elvira, Luengo and Corander (2017). `move` is as in `adapt.markov`, and the other options as in
-    `pi_mais`. T steps of the chains call the target T + N times with "sample", N·T + N with "block" and N·T + 1 with
+    It is from Martino, Elvira, Luengo and Corander (2017). `move` is as in `adapt.markov`, and the other options are as
+    in `pi_mais`. T steps of the chains call the target T + N times with "sample", N·T + N with "block" and N·T + 1 with
     "gibbs". With "sample", candidates are centred on the mean of the start; the paper's experiment centres them on the
     origin.
     """
@@ -66,8 +66,8 @@ def markov_pmc(
 ) -> Gamis:
     """Markov PMC (Martino, Elvira, Luengo and Corander, 2017): chains in place of resampling.
 
-    Standard weights: one proposal evaluation a draw. `move` is as in `adapt.markov`, and the other options as in
-    `pi_mais`.
+    It uses the standard denominator, which evaluates one proposal for each draw. `move` is as in `adapt.markov`, and
+    the other options are as in `pi_mais`.
     """
     return _layered(log_density, samples_per_proposal, weights.standard(), step_size, move)
 
@@ -77,8 +77,9 @@ def markov_amis(
 ) -> Gamis:
     """Markov AMIS (Martino, Elvira, Luengo and Corander, 2017): each draw against the whole path of its chain.
 
-    T proposal evaluations a draw. From N proposals it is the paper's N parallel Markov AMIS, and with an interacting
-    `move` its population-based one. `move` is as in `adapt.markov`, and the other options as in `pi_mais`.
+    It evaluates T proposals for each draw. From N proposals it is the paper's N parallel Markov AMIS, and with an
+    interacting `move` its population-based one. `move` is as in `adapt.markov`, and the other options are as in
+    `pi_mais`.
     """
     return _layered(log_density, samples_per_proposal, weights.temporal(), step_size, move)
 
@@ -88,7 +89,7 @@ def full_markov_gamis(
 ) -> Gamis:
     """Full Markov GAMIS (Martino, Elvira, Luengo and Corander, 2017): each draw against the paths of all chains.
 
-    N·T proposal evaluations a draw. `move` is as in `adapt.markov`, and the other options as in `pi_mais`.
+    It evaluates N·T proposals for each draw. `move` is as in `adapt.markov`, and the other options are as in `pi_mais`.
     """
     return _layered(log_density, samples_per_proposal, weights.full(), step_size, move)
 
@@ -105,7 +106,7 @@ def partial_markov_gamis(
     """Partial Markov GAMIS (Martino, Elvira, Luengo and Corander, 2017): each draw against part of those paths.
 
     The part is `group_size` chains over `window` steps, as in `weights.partial`. `move` is as in `adapt.markov`, and
-    the other options as in `pi_mais`.
+    the other options are as in `pi_mais`.
     """
     weighting = weights.partial(group_size=group_size, window=window)
     return _layered(log_density, samples_per_proposal, weighting, step_size, move)
@@ -171,8 +172,8 @@ def recycling_lais(
 
     Each proposal is also the step of a Metropolis random walk, whose candidate is its first draw, so the chains cost
     only the N evaluations at their start. The authors take `samples_per_proposal=1`. The denominator, `weighting`, is
-    spatial by default. One that spans several steps holds proposals centred on the very draws it weighs: the evidence
-    is then too low, as that of `amis` is.
+    spatial by default. A denominator that spans several steps would include proposals that are centred on the draws
+    themselves. That makes the evidence too low, as it does in `amis`.
     """
     weighting = weights.spatial() if weighting is None else weighting
     return gamis(log_density, samples_per_proposal=samples_per_proposal, weighting=weighting, adaptation=Recycling())
@@ -183,10 +184,10 @@ def hais(
 ) -> Gamis:
     """Hamiltonian adaptive importance sampling (Mousavi, Monsefi and Elvira, 2021): HMC chains that are resampled.
 
-    Each proposal gives `samples_per_proposal` draws a step. After that, every mean takes one HMC transition, with
+    Each proposal gives `samples_per_proposal` draws in each step. After that, every mean takes one HMC transition, with
     leapfrog steps of `step_size`. The next means are then resampled from these, each weighed by the target over the
-    mixture of the step's proposals. Spatial weights; N·`num_leapfrog_steps` gradients a step. Resampling can lose a
-    mode; `lais` with `hmc` leaves it out.
+    mixture of the step's proposals. It uses the spatial denominator, and takes N·`num_leapfrog_steps` gradients in each
+    step. Resampling can lose a mode. To do without resampling, use `lais` with `hmc`.
     """
     kernel = hmc(step_size=checks.positive("step_size", step_size), num_leapfrog_steps=num_leapfrog_steps)
     return gamis(

@@ -19,13 +19,14 @@ def markov_apis(
     """Markov APIS (Martino, Elvira, Luengo and Corander, 2015, section IV): `apis`, whose lost means are replaced.
 
     After each epoch the means take steps of sample Metropolis-Hastings, in which one candidate may replace one mean
-    that has little density. That costs N + `num_moves` more calls of the target. Departure: the candidates are centred
-    on the mean of the start, where the paper's experiment centres them on the origin.
+    that has little density. That costs N + `num_moves` more calls of the target. It departs from the paper in one way:
+    the candidates are centred on the mean of the start, where the paper's experiment centres them on the origin.
 
     Args:
         log_density, samples_per_proposal, steps_per_epoch: as for `apis`.
         step_size: the candidates' standard deviation, the paper's λ. They should reach every mode.
-        num_moves: the paper's Υ. By default it is the epoch's length Tₐ, as there.
+        num_moves: the number of those steps after each epoch, which the paper calls Υ. By default it is the epoch's
+            length Tₐ, as there.
     """
     if (count := num_moves) is None:
         count = checks.size("samples_per_proposal", samples_per_proposal) * checks.size(

@@ -45,10 +45,10 @@ def pmc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling: s
 
 
 def k_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling: str = "multinomial") -> Gamis:
-    """K-PMC (Elvira, Martino, Luengo and Bugallo, 2017): standard PMC with several draws a proposal.
+    """K-PMC (Elvira, Martino, Luengo and Bugallo, 2017): standard PMC with several draws from each proposal.
 
-    `samples_per_proposal` is the paper's K. It is `gr_pmc` with standard weights: one proposal evaluation a draw.
-    `resampling` is as for `pmc`.
+    `samples_per_proposal` is the paper's K. It is `gr_pmc` with the standard denominator, which evaluates one proposal
+    for each draw. `resampling` is as for `pmc`.
     """
     return pmc(log_density, samples_per_proposal=samples_per_proposal, resampling=resampling)
 
@@ -56,7 +56,7 @@ def k_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling:
 def dm_pmc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling: str = "multinomial") -> Gamis:
     """Deterministic-mixture PMC (Elvira, Martino, Luengo and Bugallo, 2017): PMC with spatial weights.
 
-    N proposal evaluations a draw. The options are those of `pmc`.
+    It evaluates N proposals for each draw. The options are those of `pmc`.
     """
     return gamis(
         log_density,
@@ -67,7 +67,7 @@ def dm_pmc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling
 
 
 def gr_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling: str = "multinomial") -> Gamis:
-    """Global-resampling PMC (Elvira, Martino, Luengo and Bugallo, 2017): DM-PMC with several draws a proposal.
+    """Global-resampling PMC (Elvira, Martino, Luengo and Bugallo, 2017): DM-PMC with several draws from each proposal.
 
     `samples_per_proposal` is the paper's K. The N next means are resampled from all N·K draws, by `resampling` as for
     `pmc`.
@@ -78,7 +78,7 @@ def gr_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling
 def lr_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5) -> Gamis:
     """Local-resampling PMC (Elvira, Martino, Luengo and Bugallo, 2017): each proposal moves to one of its own draws.
 
-    `samples_per_proposal` is the paper's K. Spatial weights: N proposal evaluations a draw.
+    `samples_per_proposal` is the paper's K. It uses the spatial denominator, which evaluates N proposals for each draw.
     """
     return gamis(
         log_density,
@@ -92,7 +92,8 @@ def apis(log_density: LogDensity, *, samples_per_proposal: int = 5, steps_per_ep
     """Adaptive population importance sampling (Martino, Elvira, Luengo and Corander, 2015): local means.
 
     After each epoch every proposal moves to its own estimate of the mean. The paper's epoch length Tₐ is
-    `samples_per_proposal * steps_per_epoch`, and should be at least 2. Spatial weights: N proposal evaluations a draw.
+    `samples_per_proposal * steps_per_epoch`, and should be at least 2. It uses the spatial denominator, which evaluates
+    N proposals for each draw.
     """
     return gamis(
         log_density,
@@ -107,9 +108,9 @@ def n_pmc(log_density: LogDensity, *, num_samples: int, num_clipped: int | None 
 
     Start it from one Gaussian or Student-t; a step has `num_samples` draws. Clipping the `num_clipped` largest weights
     (the paper's M_T; √`num_samples` by default) keeps the covariance from collapsing far from the target, so it should
-    exceed the dimension. Departures: the estimates pool all steps under the unclipped weights, as Bugallo and others
-    (2017) allow, so the evidence stays unbiased; and the moments come from the weighted draws, with no resampling
-    first.
+    exceed the dimension. It departs from the paper in these ways: the estimates pool all steps under the unclipped
+    weights, as Bugallo and others (2017) allow, so the evidence stays unbiased; and the moments come from the weighted
+    draws, with no resampling first.
     """
     return gamis(
         log_density,
@@ -123,8 +124,9 @@ def m_pmc(log_density: LogDensity, *, num_samples: int, rao_blackwellised: bool 
     """Mixture PMC (Cappé, Douc, Guillin, Marin and Robert, 2008): EM on the weights, means and covariances.
 
     Start from Gaussian or Student-t proposals, or a `Mixture` of them. Each step takes `num_samples` independent draws
-    from the whole mixture, at N proposal evaluations each. `rao_blackwellised` is as in `adapt.mixture_em`. Departure:
-    a component with fewer than d + 1 effective draws keeps its covariance, where the paper's would collapse.
+    from the whole mixture, at N proposal evaluations each. `rao_blackwellised` is as in `adapt.mixture_em`. It departs
+    from the paper in one way: a component with fewer than d + 1 effective draws keeps its covariance, where the paper's
+    would collapse.
     """
     return gamis(
         log_density,
@@ -173,7 +175,8 @@ def rs_cais(
 
     `covariance_rate` and `mean_rate` are the paper's β₁ and α. If `decreasing`, step t has the covariance rate β₁ / √t,
     which is how we read the paper's misprinted (β₁)^−0.5. If `gradual`, 1/t of the new covariance is that under the
-    transformed weights of `cais`. The paper has one proposal; from N it is N independent copies, fused.
+    transformed weights of `cais`. The paper has one proposal. If you start from N, it runs N independent copies and
+    pools their draws.
 
     The start and the other options are as for `cais`.
     """
@@ -189,12 +192,14 @@ def daisee(log_density: LogDensity, *, num_samples: int, noise_scale: Any = None
     """Daisee (Lu, Rainforth, Zhou, van de Meent and Teh, 2018): a bandit that shares the draws among fixed cells.
 
     Start from `Uniform` boxes that partition the support. After t draws, a cell that has had n of them is picked in
-    proportion to its estimated evidence plus the optimism 3.18·τ·√(log t / n). τ is `noise_scale`: that of the noise in
-    one draw's estimate of a cell's evidence, in the target's own units; by default, the cells' mean evidence so far.
+    proportion to its estimated evidence plus the optimism 3.18·τ·√(log t / n). τ is `noise_scale`, which is the size of
+    the noise in one draw's estimate of a cell's evidence, in the target's own units. By default it is the cells' mean
+    evidence so far.
 
-    Departures: a step has `num_samples` draws, not one; no first round visits every cell; and the evidence is the mean
-    weight, not the sum over the cells. Other proposals serve as soft cells, each owning its share of their equal
-    mixture at a point. The hierarchical form, which splits cells, is not included.
+    It departs from the paper in these ways: a step has `num_samples` draws, not one; no first round visits every cell;
+    and the evidence is the mean weight, not the sum over the cells. Proposals that are not boxes serve as overlapping
+    cells. A point then belongs to each in proportion to its density there. The hierarchical form, which splits cells,
+    is not included.
     """
     return gamis(
         log_density,

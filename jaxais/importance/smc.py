@@ -16,8 +16,8 @@ def standard_smc(log_density: LogDensity, *, samples_per_proposal: int = 1, resa
     N·(K + 1) times. The estimates use the weighted draws alone.
 
     Args:
-        log_density: one position in, one scalar out; unnormalised; −inf outside the support.
-        samples_per_proposal: the papers' K.
+        log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
+        samples_per_proposal: the draws from each proposal in a step, which the papers call K.
         resampling: a method of `jaxais.resample`.
     """
     rule = ResampleMove(checks.one_of("resampling", resampling, schemes.SCHEMES))
@@ -27,7 +27,8 @@ def standard_smc(log_density: LogDensity, *, samples_per_proposal: int = 1, resa
 def dm_smc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling: str = "multinomial") -> Gamis:
     """DM-SMC (Elvira, Martino, Luengo and Bugallo, 2017): `dm_pmc`, with a Metropolis step after resampling.
 
-    Spatial weights: N proposal evaluations a draw. That step and the options are as in `standard_smc`.
+    It uses the spatial denominator, which evaluates N proposals for each draw. That step and the options are as in
+    `standard_smc`.
     """
     sampler = standard_smc(log_density, samples_per_proposal=samples_per_proposal, resampling=resampling)
     return sampler.replace(weighting=weights.spatial())
@@ -36,7 +37,8 @@ def dm_smc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling
 def gr_smc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling: str = "multinomial") -> Gamis:
     """GR-SMC (Elvira, Martino, Luengo and Bugallo, 2017): `gr_pmc`, with a Metropolis step after resampling.
 
-    Spatial weights: N proposal evaluations a draw. That step and the options are as in `standard_smc`.
+    It uses the spatial denominator, which evaluates N proposals for each draw. That step and the options are as in
+    `standard_smc`.
     """
     return dm_smc(log_density, samples_per_proposal=samples_per_proposal, resampling=resampling)
 
@@ -44,6 +46,7 @@ def gr_smc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling
 def lr_smc(log_density: LogDensity, *, samples_per_proposal: int = 5) -> Gamis:
     """LR-SMC (Elvira, Martino, Luengo and Bugallo, 2017): `lr_pmc`, with a Metropolis step after resampling.
 
-    Spatial weights: N proposal evaluations a draw. That step and the options are as in `standard_smc`.
+    It uses the spatial denominator, which evaluates N proposals for each draw. That step and the options are as in
+    `standard_smc`.
     """
     return dm_smc(log_density, samples_per_proposal=samples_per_proposal).replace(adaptation=ResampleMove(None))

@@ -27,13 +27,13 @@ def from_numpy(
     vectorised: bool = False,
     executor: Any = None,
 ) -> LogDensity:
-    """A log density that JAX cannot trace, such as one in NumPy or SciPy, as a target.
+    """Make a target from a log density that JAX cannot trace, such as one in NumPy or SciPy.
 
     An exception in `log_density` stops the run, and is raised again by `run`, `sample` or `study`.
 
     Args:
-        log_density: one position in, one number out. The position has the structure of the start, in NumPy float64.
-            A masked value counts as NaN.
+        log_density: a function from one position to its log density. The position has the structure of the start, in
+            NumPy float64. A masked value counts as NaN.
         gradient: a function from a position to the gradient there, or to the pair `(log density, gradient)`, as
             BridgeStan's `log_density_gradient` is. `True` says that `log_density` itself returns that pair. Without a
             gradient, `sample` uses finite differences, and a sampler that needs one refuses the target.

@@ -31,9 +31,10 @@ def from_prior(prior: PyTree, log_likelihood: Callable[[Any], Any]) -> Model:
     Args:
         prior: a dict, or any pytree, of SciPy or NumPyro distributions, which may be discrete. A number or an array in
             it is a fixed parameter. A list of scalar priors is one vector.
-        log_likelihood: from the parameters, in the structure of `prior`, to a number; or to a pair of that and derived
-            quantities, such as a dict, which the result keeps beside the parameters. If JAX cannot trace it, it is
-            called with NumPy float64. Wrap it in `from_numpy` to vectorise it or to share it among workers.
+        log_likelihood: a function that takes the parameters, in the structure of `prior`, and returns a number. It may
+            also return a second value, such as a dict of derived quantities, which the result keeps beside the
+            parameters. If JAX cannot trace it, it is called with NumPy float64. Wrap it in `from_numpy` to vectorise it
+            or to share it among workers.
     """
     return _Apart(priors.of_distributions(prior), log_likelihood, False)
 
@@ -44,10 +45,10 @@ def from_prior_transform(
     """A model from a transform of the unit cube and a likelihood, as dynesty and nautilus take them.
 
     Args:
-        transform: from `dim` uniform numbers to the parameters, as an array or a dict, in JAX or NumPy. It is always
-            computed in float64, so that it reaches 7.5 standard deviations into a prior's tail.
+        transform: a function from `dim` uniform numbers to the parameters, as an array or a dict, in JAX or NumPy. It
+            is always computed in float64, so that it reaches 7.5 standard deviations into a prior's tail.
         log_likelihood: as for `from_prior`.
-        dim: of the cube.
+        dim: the number of dimensions of the cube.
         vectorised: whether both functions take n points along a leading axis, and return n results.
     """
     if not callable(transform):

@@ -65,7 +65,8 @@ class Kernel(Transition):
     """A Markov kernel, as `random_walk`, `nuts` and the rest return it.
 
     Give it to `run`, or write your own loop with `init`, `step` and `result`. Built without a log density, it is a part
-    for another sampler. In place of a log density it takes a model, and beside either it takes bounds as `sample` does.
+    for another sampler. In place of a log density it takes a model, and with either one it takes bounds as `sample`
+    does.
     """
 
     log_density: LogDensity | None

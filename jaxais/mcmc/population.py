@@ -84,7 +84,7 @@ class Gibbs(Move):
 
 
 class Sample(Move):
-    """Sample Metropolis-Hastings: one independent candidate may replace one point. One evaluation a step.
+    """Sample Metropolis-Hastings: one independent candidate may replace one point. Each step evaluates the target once.
 
     Candidates are centred on the mean of the first population.
     """

@@ -37,15 +37,15 @@ def corner(
     An axis stops at a bound, and a periodic one is cut where there is no mass.
 
     Args:
-        result: of an importance sampler or a Markov kernel; or a list of results to overlay; or a dict of them, whose
-            keys make a legend.
-        parameters: names as `summary` prints them, or of whole leaves. By default all that vary, without the derived
-            ones if that makes more than eight. They are needed if there are still more.
+        result: the result of an importance sampler or a Markov kernel. Pass a list of results to overlay them, or a
+            dict to get a legend too.
+        parameters: names as `summary` prints them, or of whole leaves. By default it shows all that vary, and leaves
+            out the derived ones if there would be more than eight. If there are still more than eight, you must choose.
         labels: for the axes: one for each coordinate that is shown, or a dict from some of their names.
         truths: values to mark: a position, of which a dict may leave parts out; or a list with one for each coordinate
             that is shown, and None for no mark.
         truth: another name for `truths`.
-        bins: along each axis.
+        bins: the number of bins along each axis.
         smooth: multiplies the width of the smoothing, which is chosen from the draws. 0 gives plain histograms.
         transform: from one position to what should be shown for it. `parameters` and `truths` then refer to that.
     """

@@ -101,7 +101,8 @@ class Gaussian(Elliptical):
     """N Gaussian proposals.
 
     It has `log_prob`, `sample`, and `means` in the structure of a position. For adaptation rules, `centres` is those
-    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. As a member, `cov` is always `(N, d, d)`.
+    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. The attribute `cov` always has the shape `(N, d,
+    d)`.
 
     Args:
         means: `(N, d)`, or `(d,)` for one proposal, or a pytree with a leading axis N on each leaf. Its dtype is the
@@ -145,7 +146,8 @@ class StudentT(Elliptical):
     """N multivariate Student-t proposals, whose heavy tails keep the weights bounded on more targets.
 
     It has `log_prob`, `sample`, and `means` in the structure of a position. For adaptation rules, `centres` is those
-    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. As a member, `cov` is always `(N, d, d)`.
+    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. The attribute `cov` always has the shape `(N, d,
+    d)`.
 
     Args:
         means, scale, cov: as for `Gaussian`. `cov` is the scale matrix; the covariance is `cov * df / (df - 2)`.

@@ -16,10 +16,11 @@ from jaxais.proposals.base import Proposals
 class Uniform(Proposals):
     """N uniform proposals. They suit static importance sampling, where together they cover the support.
 
-    Mass outside the boxes of a draw's denominator is lost, so a run that moves them or weighs them apart warns.
+    Any mass outside the boxes is lost. So a run warns if it moves them, or if a denominator holds only some of them.
 
     It has `log_prob`, `sample`, and `means` in the structure of a position. For adaptation rules, `centres` is those
-    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. As members, `low` and `high` are `(N, d)`.
+    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. The attributes `low` and `high` have the shape `(N,
+    d)`.
 
     Args:
         low, high: the corners. They broadcast against each other to the shape that `Gaussian` takes for `means`.

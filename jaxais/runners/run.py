@@ -49,7 +49,7 @@ def run(
         start: the first proposals, such as `Gaussian(means, scale=2.0)`; for a Markov kernel, the chains' positions,
             with a leading chain axis. A kernel whose target is a model takes them in the model's own units, and needs
             none.
-        num_steps: the papers' T.
+        num_steps: the number of steps, which the papers call T.
         num_chains: how many chains to start near a model's own start, in place of `start`; 4 by default.
         num_warmup: for a Markov kernel, earlier steps that are discarded, and that tune whatever it was not given.
             By default 1000 if it has a step size to tune, and otherwise none.

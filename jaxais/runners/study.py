@@ -73,8 +73,8 @@ def study(
 
     Args:
         key: a JAX random key.
-        estimate: from a key to an array or a pytree. It is traced, so runs inside it raise no warnings. Return a
-            result's `warned` to know which would have, or the result itself, whose `check` says why.
+        estimate: a function from a key to an array or a pytree. It is traced, so runs inside it raise no warnings.
+            Return a result's `warned` to know which would have, or the result itself, whose `check` says why.
         repeats: how many repetitions.
         batch_size: how many run at once on a device, under `vmap`. By default it suits the device and `memory_budget`.
         memory_budget: the bytes that the repetitions under way may take on each device.

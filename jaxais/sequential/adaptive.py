@@ -41,8 +41,8 @@ def run_adaptive_filter(
     compiles once, and since sizes depend on the data, this cannot run under `jit` or `vmap`. A model that does not fit
     the data fails the test too, and ends with `max_particles`.
 
-    Departures: the simulated observations have transitions of their own, so that any filter serves; ties are broken at
-    random, so that counts can be ranked; and missing values are left out of the test.
+    It departs from the paper in these ways: the simulated observations have transitions of their own, so that any
+    filter serves; ties are broken at random, so that counts can be ranked; and missing values are left out of the test.
 
     Args:
         key, filter, observations: as for `run_filter`. The filter's `num_particles` is the size to start with.

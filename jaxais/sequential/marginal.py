@@ -48,8 +48,8 @@ def optimised_auxiliary_filter(
     It is `improved_auxiliary_filter`, with the same needs, but its mixture's weights solve a non-negative least-squares
     problem: at the particles' predictions, the mixture should match the unnormalised filtering density.
 
-    Departures: the problem is solved approximately, by 200 accelerated gradient steps, and part of the draws follow the
-    particles' own weights. The likelihood is unbiased whatever the solution.
+    It departs from the paper in these ways: the problem is solved approximately, by 200 accelerated gradient steps, and
+    part of the draws follow the particles' own weights. The likelihood is unbiased whatever the solution.
 
     Args:
         model, num_particles, resampling: as for `improved_auxiliary_filter`.

@@ -54,12 +54,13 @@ def ibis(
 ) -> "OnlineResult":
     """Iterated batch importance sampling (Chopin, 2002): the posterior and the evidence after each observation.
 
-    Departure: half of the moves are random walks, beside the paper's independent draws from a Gaussian fitted to the
-    particles; and each half of the particles is moved by the other's fit, since their own would bias the evidence.
+    It departs from the paper in one way: half of the moves are random walks, beside the paper's independent draws from
+    a Gaussian fitted to the particles; and each half of the particles is moved by the other's fit, since using its own
+    fit would bias the evidence.
 
     Args:
         key: a JAX random key.
-        log_prior: the log density of the parameters; −inf outside the support.
+        log_prior: the log density of the parameters, which is −inf outside the support.
         log_likelihood: `log_likelihood(position, observation, t)`, the normalised log density of observation `t` given
             those before it. `num_evals` counts its calls.
         observations: as for `run_filter`.
@@ -87,7 +88,8 @@ def smc_squared(
     """SMC² (Chopin, Jacob and Papaspiliopoulos, 2013): `ibis` for the parameters of a state-space model.
 
     Each particle carries a filter, and its moves are those of `pmmh`, so it is exact however few particles the filters
-    have. Departure: their number is fixed, where the paper doubles it when the moves fail. The result warns of that.
+    have. It departs from the paper in one way: their number is fixed, where the paper doubles it when the moves fail.
+    The result warns of that.
 
     `make_filter` goes from parameters to a filter, any but the conditional one, and `num_evals` counts the filters'
     steps. The other arguments are those of `ibis`.

@@ -29,10 +29,10 @@ class FilterResult(Runs, Module):
 
     It is a pytree, so `jit` and `vmap` can return it; after `vmap`, every estimate has the batch axes in front.
 
-    It has the likelihood as `log_evidence`, `log_mean_weight` and `log_increments`, with `log_evidence_se`; the
-    filtering estimates `mean`, `std` and `quantile`; the diagnostics `ess`, `resampled`, `num_particles`, `failed_at`,
-    `num_nan` and `warned`; the last `log_weights`, with their `paths` and `draw_paths`; and `summary`, `to_arviz` and
-    `check`.
+    It gives the likelihood as `log_evidence`, `log_mean_weight` and `log_increments`, with the error `log_evidence_se`.
+    Its estimates of the states are `mean`, `std` and `quantile`. Its diagnostics are `ess`, `resampled`,
+    `num_particles`, `failed_at`, `num_nan` and `warned`. The last particles have `log_weights`, `paths` and
+    `draw_paths`. It also has `summary`, `to_arviz` and `check`.
 
     Attributes:
         state: the filter after the last observation, from which its next step can go on.
@@ -97,7 +97,7 @@ class FilterResult(Runs, Module):
 
     @property
     def num_nan(self) -> Any:
-        """Weights that were NaN, each taken as zero."""
+        """The number of weights that were NaN. Each was taken as zero."""
         return self.state._faults[0].value
 
     @property
@@ -158,8 +158,8 @@ class FilterResult(Runs, Module):
     def to_arviz(self, *, key: Array | None = None, num_samples: int | None = None) -> Any:
         """Equally weighted draws of each step's state, given the observations up to it, in ArviZ's container.
 
-        There is one chain, and each variable has an axis of T steps. The steps are resampled apart, so a draw is no
-        path: `smooth` gives those. It needs `keep_paths=True`.
+        There is one chain, and each variable has an axis of T steps. Each step is resampled separately, so a draw is
+        not a path through time. Use `smooth` for paths. It needs `keep_paths=True`.
 
         Args:
             key: for the resampling; a fixed one by default.

@@ -46,7 +46,7 @@ def bootstrap_filter(
 
     Args:
         model: a `StateSpaceModel`.
-        num_particles: how many; the cost is linear in that.
+        num_particles: the number of particles. The cost is in proportion to it.
         ess_share: the η of Luengo and others (2020), algorithm 19. A step resamples if less than this share of the
             particles is effective: 1 always, 0 never.
         resampling: a method of `jaxais.resample`.
@@ -88,9 +88,9 @@ def auxiliary_filter(
 ) -> Filter:
     """The auxiliary particle filter (Pitt and Shephard, 1999): resampling favours parents that suit the observation.
 
-    The model needs `predict` or `log_lookahead`; its proposal is used if it has one. A particle whose lookahead is zero
-    gets the mean of them all, since dropping it would bias the estimates. The options are those of `bootstrap_filter`,
-    and `ess_share` applies to the weights with the lookahead.
+    The model needs `predict` or `log_lookahead`; its proposal is used if it has one. If a particle's lookahead is zero,
+    it gets the mean lookahead of all the particles, since dropping it would bias the estimates. The options are those
+    of `bootstrap_filter`, and `ess_share` applies to the weights with the lookahead.
     """
     is_guided = has_guide(model, "auxiliary_filter")
     if not models.defines(model, "log_lookahead"):

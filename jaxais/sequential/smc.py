@@ -52,13 +52,14 @@ def tempered_smc(
     `num_steps` is the most stages to allow. The result holds the last particles, whatever `keep_samples` is.
 
     Args:
-        log_density: one position in, one scalar out; unnormalised; −inf outside the support. It is the whole target,
-            also where `log_reference` is its prior.
-        num_particles: 1000 by default.
-        kernel: what moves them. By default, independent draws and random walks from a Gaussian fitted to them. Or a
-            kernel built without a log density, which must not adapt to its own past; `mala`, `hmc` and `nuts` without a
-            step size take their scales from that Gaussian. Or a function from that Gaussian to a kernel. Each half of
-            the particles gets the other's fit.
+        log_density: a function from one position to its unnormalised log density, which is −inf outside the support. It
+            is the whole target, also where `log_reference` is its prior.
+        num_particles: the number of particles, which is 1000 by default.
+        kernel: what moves the particles. By default they take independent draws and random walks from a Gaussian that
+            is fitted to them. You may pass a kernel that was built without a log density, and that does not adapt to
+            its own past. `mala`, `hmc` and `nuts` without a step size take their scales from that Gaussian. You may
+            also pass a function from that Gaussian to a kernel. Each half of the particles uses the Gaussian that was
+            fitted to the other half.
         num_moves: the kernel's steps in a stage.
         ess_share: each next β leaves this share of the particles effective (Jasra and others, 2011).
         inverse_temperatures: in place of that, rising values of β that end in 1. With these and a fixed kernel that
@@ -67,9 +68,9 @@ def tempered_smc(
         log_reference: a normalised log density, such as a prior. `start` is then independent draws from it, with a
             leading axis, and they are the first particles.
         waste_free: whether to resample only one particle in `num_moves` + 1, and keep every state that its moves visit
-            (Dau and Chopin, 2022). A stage then costs one evaluation a particle, or two with a gradient kernel, so give
-            it `num_moves` times as many particles. Long chains, of 50 moves or more, suit it best,
-            and a hundred chains or more.
+            (Dau and Chopin, 2022). A stage then costs one evaluation for each particle, or two with a gradient kernel,
+            so give it `num_moves` times as many particles. Long chains, of 50 moves or more, suit it best, and a
+            hundred chains or more.
     """
     size = None if num_particles is None else checks.size("num_particles", num_particles, minimum=4)
     if kernel is not None:

@@ -39,7 +39,7 @@ def smooth(key: Array, filter: Filter, observations: PyTree, *, num_paths: int =
 
     Args:
         key, filter, observations: as for `run_filter`, with any filter but the conditional one.
-        num_paths: how many.
+        num_paths: the number of paths to draw.
         num_moves: the tries in each step. Raise it if the transition is much narrower than the filter's spread.
 
     Raises:

@@ -34,13 +34,13 @@ def adaptive_gauss_hermite(
     """AM-IGH (Elvira, Martino and Closas, 2020, algorithm 3): one Gaussian takes the moments of all nodes so far.
 
     The result holds the nodes of all steps, and as `proposals` the Gaussian that they give. It warns if the last grid
-    alone gives an evidence that differs by over 1%. Departure: if nearly all the weight is on one node, the Gaussian
-    moves there without collapsing; if that node is an inner one, its scale halves.
+    alone gives an evidence that differs by over 1%. It departs from the paper in one way: if nearly all the weight is
+    on one node, the Gaussian moves there without collapsing; if that node is an inner one, its scale halves.
 
     Args:
         log_density, order: as for `gauss_hermite`. Each step has `order`ᵈ nodes.
         proposal: one Gaussian to start from.
-        num_steps: the paper's T.
+        num_steps: the number of steps, which the paper calls T.
         temporal: whether each node is weighed against the mixture of all steps' Gaussians, or against its own alone.
     """
     log_density, steps = _checked(log_density, "proposal", proposal, order, num_steps)
@@ -56,7 +56,7 @@ def population_gauss_hermite(log_density: LogDensity, proposals: Gaussian, *, or
 
     In each step every Gaussian takes the moments of all nodes, each counted by that Gaussian's share in the mixture
     there. The result is `gauss_hermite` of the last step, and warns if the step before gave an evidence that differs by
-    over 1%. It cannot see a mode that no Gaussian found. The arguments and the departure are as for
+    over 1%. It cannot see a mode that no Gaussian found. The arguments and the departure from the paper are as for
     `adaptive_gauss_hermite`, but `proposals` are several.
     """
     log_density, steps = _checked(log_density, "proposals", proposals, order, num_steps)

@@ -34,11 +34,11 @@ def combine(
     - "evidence": its evidence times its draws, which gives the estimate of `jaxais.fuse`.
 
     A variance that rests on few draws, as that of a rare event does, is lowest in the runs whose estimates are too low.
-    So unless every run's variance rests on four effective draws for each of the runs, "variance" counts them by
-    evidence, and discounts only those whose ESS per draw is under a quarter of the best.
+    So with R runs, "variance" is used only if every run's variance rests on at least 4R effective draws. Otherwise the
+    runs count by evidence, and only those whose ESS per draw is under a quarter of the best are discounted.
 
     The first two favour a run that missed a mode, since it looks precise. Runs whose estimates differ by many standard
-    errors are warned of. The error takes the shares as given.
+    errors are warned of. The standard error ignores the noise in the runs' shares.
     """
     runs, by = checked_runs(results), checks.one_of("by", by, ("variance", "ess", "evidence"))
     if by == "variance" and any(isinstance(run, Reduced) and not run._is_sample for run in runs):

@@ -21,8 +21,9 @@ class Dictionary(Module):
 
     It holds the draws' mean embedding under a Gaussian kernel. Each new draw becomes an atom; then the atoms that
     matter least are dropped, and their weight is projected onto the rest. Functions that are smooth over a `bandwidth`
-    keep their expectations well. A draw costs time in proportion to `capacity`³. Departures: there are never more than
-    `capacity` atoms, and each projection is constrained to keep the total weight, and so the evidence.
+    keep their expectations well. A draw costs time in proportion to `capacity`³. It departs from the paper in these
+    ways: there are never more than `capacity` atoms, and each projection is constrained to keep the total weight, and
+    so the evidence.
 
     `add` gives it draws. It has `samples`, `weights`, `num_atoms`, `log_evidence` and `expectation`.
 

@@ -64,7 +64,7 @@ def rejection(
     Args:
         proposal: proposals or a `Mixture`, taken as one density q.
         log_bound: log C, such that the target is nowhere above C·q.
-        max_evals: when to give up; by default 1,000 evaluations a sample, and at least a million.
+        max_evals: when to give up. By default that is after 1,000 evaluations for each sample, and at least a million.
 
     Raises:
         SamplingError: if a candidate shows the bound to be too low, or `max_evals` runs out.

@@ -30,9 +30,10 @@ def adaptive_rejection(
 ) -> Result:
     """Adaptive rejection sampling (Gilks and Wild, 1992): independent draws from a log-concave density of one number.
 
-    The envelope is made of tangents, by autodiff, and gains one at a rejected candidate. Departures: candidates come in
-    batches of up to 64, of which each adds at most one tangent, up to 64 in all; and there is no squeeze test, which
-    saves nothing in a batch. The result, `num_samples` and `max_evals` are as in `rejection`.
+    The envelope is made of tangents, by autodiff, and gains one at a rejected candidate. It departs from the paper in
+    these ways: candidates come in batches of up to 64, of which each adds at most one tangent, up to 64 in all; and
+    there is no squeeze test, which saves nothing in a batch. The result, `num_samples` and `max_evals` are as in
+    `rejection`.
 
     Args:
         points: `(K,)`, where the first tangents touch. Towards an unbounded end, one must lie beyond the mode.

@@ -76,8 +76,8 @@ def optimal_mixture(
 
     The integral and `f` are as in `control_variates`. The variance is estimated from a pilot of `num_samples` draws
     from the equal mixture. It is that of `importance_sampling`, or `with_control_variates`, that of `control_variates`.
-    No weight falls below `defensive_share` / N. Departure: the convex problem is solved by 500 multiplicative steps,
-    each of which lowers the variance, in place of an interior-point method.
+    No weight falls below `defensive_share` / N. It departs from the paper in one way: the convex problem is solved by
+    500 multiplicative steps, each of which lowers the variance, in place of an interior-point method.
     """
     mixture = Mixture(base.population("proposals", proposals))
     count = base.draw_count("num_samples", num_samples, mixture, minimum=len(proposals) + 1)

@@ -56,7 +56,7 @@ def balance_heuristic(
 
     The mixture's weights are in proportion to `counts`. In the generalised form (Sbert and Elvira, 2022) they are the
     `coefficients`, `(N,)`, and a draw's weight is also multiplied by its proposal's coefficient over its share of the
-    draws. Both are unbiased, and cost N proposal evaluations a draw.
+    draws. Both are unbiased, and evaluate N proposals for each draw.
     """
     proposals = base.population("proposals", proposals)
     if not checks.is_concrete(counts):

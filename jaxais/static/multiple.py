@@ -30,7 +30,7 @@ def multiple_importance(
 
     It takes `num_rounds` independent rounds, each of N draws from the N `proposals`, and so calls the target
     N·`num_rounds` times. Of the values of `scheme`, the R ones pick each draw's proposal at random, with replacement.
-    The N ones use each proposal once a round, N2 in random order. A draw is weighed against
+    The N ones use each proposal once in each round, N2 in random order. A draw is weighed against
 
     - R1, N1: its own proposal, at one evaluation;
     - R2: the mixture of the proposals picked in its round;
@@ -75,12 +75,12 @@ def heretical_mixture(
 ) -> Result:
     """Heretical multiple importance sampling (Elvira, Martino, Luengo and Bugallo, 2016): group after drawing.
 
-    The rounds are as in `multiple_importance`, and `group_size` must divide N. From the largest standard weight down, a
-    draw's proposal joins the one that is densest at the draw. That lowers the variance, and biases the evidence
-    downwards by an amount that more rounds do not shrink. The search evaluates all N proposals at each draw, so the
-    unbiased evidence of the whole mixture is at hand, and `log_evidence_se` includes the gap to it. Departure: where no
-    group has room for a new pair, the paper places both at random; here the first joins the emptiest group, and the
-    second waits for its turn.
+    The rounds are as in `multiple_importance`, and `group_size` must divide N. The draws are taken in order, from the
+    largest standard weight down. Each one's proposal is grouped with the other proposal that has the highest density at
+    that draw. That lowers the variance, and biases the evidence downwards by an amount that more rounds do not shrink.
+    The search evaluates all N proposals at each draw, so the unbiased evidence of the whole mixture is at hand, and
+    `log_evidence_se` includes the gap to it. It departs from the paper in one way: where no group has room for a new
+    pair, the paper places both at random; here the first joins the emptiest group, and the second waits for its turn.
     """
     arguments = _arguments(key, log_density, proposals, num_rounds)
     return _heretical(*arguments, partial(group_size=group_size).group_size_among(len(proposals))).check()

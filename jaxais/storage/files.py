@@ -39,7 +39,7 @@ def require_replaceable(path: PathLike) -> None:
 
 
 def load(path: PathLike, *, like: PyTree = None) -> Any:
-    """What `save` wrote. No code in the file is ever run.
+    """Read a file that `save` wrote. No code in the file is ever run.
 
     Args:
         path: the file.

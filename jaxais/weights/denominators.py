@@ -32,7 +32,7 @@ def log_ratio(log_target: Array, log_denominator: Array) -> Array:
 def standard() -> Weighting:
     """The denominator of each draw is the proposal that made it.
 
-    One proposal evaluation a draw. It is from Table 3 of Martino, Elvira, Luengo and Corander (2017).
+    It evaluates one proposal for each draw. It is from Table 3 of Martino, Elvira, Luengo and Corander (2017).
     """
     return Weighting(group_size=1, window=1)
 
@@ -40,7 +40,7 @@ def standard() -> Weighting:
 def spatial() -> Weighting:
     """The denominator of each draw is the equal mixture of its step's N proposals.
 
-    N proposal evaluations a draw. It is from Table 3 of Martino, Elvira, Luengo and Corander (2017).
+    It evaluates N proposals for each draw. It is from Table 3 of Martino, Elvira, Luengo and Corander (2017).
     """
     return Weighting(group_size=None, window=1)
 
@@ -48,8 +48,8 @@ def spatial() -> Weighting:
 def temporal() -> Weighting:
     """The denominator of each draw is the equal mixture of its own proposal's versions at all T steps.
 
-    T proposal evaluations a draw, and all draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo and
-    Corander (2017).
+    It evaluates T proposals for each draw, and all draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo
+    and Corander (2017).
     """
     return Weighting(group_size=1, window=None)
 
@@ -57,8 +57,8 @@ def temporal() -> Weighting:
 def full() -> Weighting:
     """The denominator of each draw is the equal mixture of all N proposals at all T steps.
 
-    N·T proposal evaluations a draw, and all draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo and
-    Corander (2017).
+    It evaluates N·T proposals for each draw, and all draws stay in memory. It is from Table 3 of Martino, Elvira,
+    Luengo and Corander (2017).
     """
     return Weighting(group_size=None, window=None)
 
@@ -67,7 +67,7 @@ def partial(*, group_size: int | None = None, window: int | None = 1) -> Weighti
     """The denominator of each draw is a block of `group_size` consecutive proposals and `window` consecutive steps.
 
     `group_size` must divide N; the last window may be short. `None` means all. The cost is `group_size * window`
-    evaluations a draw, and one window's draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo and
+    evaluations for each draw, and one window's draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo and
     Corander (2017).
     """
     return Weighting(

@@ -34,7 +34,7 @@ def data_augmentation(log_density: LogDensity | None = None, *, draw_latent: Dra
     `augmented_density` gives their estimate of the density from K.
 
     Args:
-        log_density: not needed. If it is given, the start and every draw are checked against its support.
+        log_density: this is optional. If it is given, the start and every draw are checked against its support.
         draw_latent: `draw_latent(key, position)` returns any pytree.
         draw_position: `draw_position(key, latent)` returns a position.
     """

@@ -47,8 +47,8 @@ def orthogonal_mcmc(
         scale: for multiple-try Metropolis from a mixture of Gaussians this wide, centred on the chains. In the paper
             the chains share their tries, and each is a centre of its own proposal, which is not exact. Here each draws
             `num_tries` of its own, around the other half of the chains: O(N²) a move.
-        num_tries: the paper's L.
-        vertical_steps, horizontal_steps: the paper's T_V and T_H.
+        num_tries: the number of candidates in a multiple-try move, which the paper calls L.
+        vertical_steps, horizontal_steps: the number of each kind of move in an epoch, the paper's T_V and T_H.
     """
     if (proposal is None) == (scale is None):
         raise TypeError("orthogonal_mcmc needs either proposal or scale, and not both.")

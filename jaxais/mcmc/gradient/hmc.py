@@ -28,7 +28,7 @@ def hmc(
     target_acceptance: float = 0.8,
     restart_strays: bool = True,
 ) -> Kernel:
-    """Hamiltonian Monte Carlo (Duane and others, 1987; Neal, 2011). `num_leapfrog_steps` gradients a step.
+    """Hamiltonian Monte Carlo (Duane and others, 1987; Neal, 2011). Each step takes `num_leapfrog_steps` gradients.
 
     The other options are those of `nuts`. A step size that the warm-up tunes is multiplied by a fresh draw from
     U(0.75, 1.25) at each step: on a whitened target, one fixed length may bring every trajectory back to its start.

@@ -24,7 +24,7 @@ def mala(
     target_acceptance: float = 0.574,
     restart_strays: bool = True,
 ) -> Kernel:
-    """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996). One gradient a step.
+    """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996). Each step takes one gradient.
 
     The candidate is x + ε²/2 · ∇log π(x) + ε · noise, so `step_size` ε is a standard deviation, as for `random_walk`;
     the diffusion's time step is ε². The options are those of `nuts`.

@@ -19,7 +19,9 @@ from jaxais.numerics import random
 def manifold_mala(
     log_density: LogDensity | None = None, *, metric: Metric, step_size: float, simplified: bool = False
 ) -> Kernel:
-    """MALA with a metric that depends on the position (Girolami and Calderhead, 2011). One gradient a step, and O(d³).
+    """MALA with a metric that depends on the position (Girolami and Calderhead, 2011).
+
+    Each step takes one gradient, and O(d³) other work.
 
     The candidate has the covariance ε² G⁻¹ and the drift ε²/2 · (G⁻¹ ∇log π + div G⁻¹). That is the diffusion which
     keeps π itself (Xifara and others, 2014); the one in equation 48 of Luengo and others (2020) does not.

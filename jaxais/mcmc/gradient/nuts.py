@@ -37,15 +37,16 @@ def nuts(
     max_depth: int = 10,
     restart_strays: bool = True,
 ) -> Kernel:
-    """The No-U-Turn sampler (Hoffman and Gelman, 2014). Under 2^`max_depth` gradients a step.
+    """The No-U-Turn sampler (Hoffman and Gelman, 2014). Each step takes fewer than 2^`max_depth` gradients.
 
-    It draws from the whole trajectory by weight and judges turns by summed momenta (Betancourt, 2017), also across
-    the seam of every two subtrees, as Stan does.
+    It picks the next point from the whole trajectory by weight, and detects a U-turn from the sum of the momenta
+    (Betancourt, 2017). Like Stan, it also checks for a turn where two subtrees join.
 
     Args:
-        log_density: one position in, one scalar out; unnormalised, and differentiable by JAX.
+        log_density: a function from one position to its unnormalised log density. JAX must be able to differentiate it.
         step_size: the leapfrog step, which broadcasts against the positions. If it is given, nothing is tuned. If not,
-            each chain's warm-up tunes it and the mass matrix; without a warm-up it is d^−¼.
+            each chain's warm-up tunes it and the mass matrix; without a warm-up it is one over the fourth root of the
+            dimension.
         mass: the matrix to tune: "diagonal", "dense", or "auto", which is dense up to 20 dimensions.
         inverse_mass: `(d,)` or `(d, d)`, ideally the target's covariance; the identity by default. A warm-up starts
             from it. It may also be a result's `inverse_mass`, which has one for each chain. Given that result's

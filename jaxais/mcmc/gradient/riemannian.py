@@ -30,16 +30,19 @@ def riemannian_hmc(
     num_leapfrog_steps: int = 6,
     max_iterations: int = 50,
 ) -> Kernel:
-    """HMC with a metric that depends on the position (Girolami and Calderhead, 2011). One gradient a leapfrog step.
+    """HMC with a metric that depends on the position (Girolami and Calderhead, 2011).
 
-    The generalised leapfrog solves two implicit equations by iteration, each trip at a cost of O(d³). The paper takes a
-    fixed number of trips. Here they run to the square root of the precision, and each step is also solved backwards: a
-    trajectory that fails or does not retrace itself is rejected, which keeps the chain exact at any step size.
+    Each leapfrog step takes one gradient.
+
+    The generalised leapfrog solves two implicit equations by iteration, and each iteration costs O(d³). The paper takes
+    a fixed number of iterations. Here they go on until the error is the square root of the machine precision, and each
+    step is also solved backwards: a trajectory that fails or does not retrace itself is rejected, which keeps the chain
+    exact at any step size.
 
     Args:
         log_density, metric, step_size: as for `manifold_mala`.
         num_leapfrog_steps: the length of a trajectory.
-        max_iterations: the most trips for one equation. The result warns of trajectories that failed.
+        max_iterations: the most iterations for one equation. The result warns of trajectories that failed.
     """
     sizes = checks.size("num_leapfrog_steps", num_leapfrog_steps), checks.size("max_iterations", max_iterations)
     return _RiemannianHmc(*options(log_density, step_size, metric), *sizes)

@@ -29,7 +29,9 @@ def delayed_rejection(
     propose_again: Callable[..., PyTree] | None = None,
     log_proposal_again: Callable[..., Any] | None = None,
 ) -> Kernel:
-    """A random walk that answers a rejection with a second try (Tierney and Mira, 1999). One or two evaluations a step.
+    """A random walk that answers a rejection with a second try (Tierney and Mira, 1999).
+
+    Each step evaluates the target once or twice.
 
     This is algorithm 17 of Luengo and others (2020), without the stray π(θ²) of their equation 54.
 

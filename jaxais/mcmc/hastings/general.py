@@ -27,7 +27,9 @@ _SLACK = 1e-3  # for the rounding of a vorticity that is right at its bound
 def metropolis_hastings(
     log_density: LogDensity | None = None, *, propose: Propose, log_proposal: OfPair | None, rule: str = "metropolis"
 ) -> Kernel:
-    """Metropolis-Hastings with any proposal (Hastings, 1970). One evaluation a step. Integer leaves stay integers.
+    """Metropolis-Hastings with any proposal (Hastings, 1970). Each step evaluates the target once.
+
+    Integer leaves stay integers.
 
     Args:
         log_density, rule: as for `random_walk`.
@@ -47,7 +49,7 @@ def non_reversible_mh(
     """Non-reversible Metropolis-Hastings (Bierkens, 2016; Luengo and others, 2020, section 3.4.3).
 
     It accepts y from x with probability min(1, (γ(x, y) + π(y) q(x | y)) / (π(x) q(y | x))), so that the net flow from
-    x to y is γ(x, y). One evaluation a step.
+    x to y is γ(x, y). Each step evaluates the target once.
 
     Args:
         log_density, propose, log_proposal: as for `metropolis_hastings`.

@@ -21,7 +21,7 @@ from jaxais.numerics import random
 
 @takes_models
 def independent_mh(log_density: LogDensity | None = None, *, proposal: Any, rule: str = "metropolis") -> Kernel:
-    """Independent Metropolis-Hastings (Hastings, 1970). One evaluation a step.
+    """Independent Metropolis-Hastings (Hastings, 1970). Each step evaluates the target once.
 
     Args:
         log_density, rule: as for `random_walk`.
@@ -37,7 +37,7 @@ def independent_mh(log_density: LogDensity | None = None, *, proposal: Any, rule
 def small_world(
     log_density: LogDensity | None = None, *, step_size: PyTree, proposal: Any, jump_probability: float = 0.1
 ) -> Kernel:
-    """A random walk with occasional long jumps (Guan and others, 2006). One evaluation a step.
+    """A random walk with occasional long jumps (Guan and others, 2006). Each step evaluates the target once.
 
     The acceptance ratio uses the density of the whole mixture. Equation 16 of Luengo and others (2020) gives the small
     probability to the walk; here, as in their text, the jumps have it.
@@ -45,7 +45,7 @@ def small_world(
     Args:
         log_density, step_size: as for `random_walk`.
         proposal: where the jumps land, as for `independent_mh`.
-        jump_probability: the paper's p.
+        jump_probability: the probability that a step tries a jump, which the paper calls p.
     """
     step_size, chance = checks.positive("step_size", step_size), checks.fraction("jump_probability", jump_probability)
     return _SmallWorld(optional_target(log_density), step_size, Source.of(proposal), chance)

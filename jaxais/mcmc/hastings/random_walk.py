@@ -15,11 +15,11 @@ from jaxais.numerics import random
 
 @takes_models
 def random_walk(log_density: LogDensity | None = None, *, step_size: PyTree, rule: str = "metropolis") -> Kernel:
-    """Gaussian random-walk Metropolis (Metropolis and others, 1953). One evaluation a step.
+    """Gaussian random-walk Metropolis (Metropolis and others, 1953). Each step evaluates the target once.
 
     Args:
-        log_density: one position in, one scalar out; unnormalised; −inf outside the support. Leave it out of any kernel
-            that is part of another sampler.
+        log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
+            Leave it out of any kernel that is part of another sampler.
         step_size: the walk's standard deviation. It broadcasts against the positions: a number, `(d,)`, `(N, 1)` or
             `(N, d)`, or a pytree of such. `adaptive_metropolis` finds one itself.
         rule: "metropolis", or "barker" for Barker's (1965) probability r / (1 + r), which accepts less often.

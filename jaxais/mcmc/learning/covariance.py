@@ -31,11 +31,14 @@ def adaptive_metropolis(
     target_acceptance: float = 0.234,
     freeze_after: int | None = None,
 ) -> Kernel:
-    """Adaptive Metropolis (Haario, Saksman and Tamminen, 2001), with an adaptive scale. One evaluation a step.
+    """Adaptive Metropolis (Haario, Saksman and Tamminen, 2001), with an adaptive scale.
+
+    Each step evaluates the target once.
 
     This is algorithm 12 of Luengo and others (2020): a random walk with the covariance of the chain's own past, at a
-    cost of O(d³) a step. The paper's εI presumes a scale, so here each variance is raised by a share of itself,
-    (d / m)² after m moves. The walk keeps its first shape for 2d + 8 moves, and the gain of the scale is (1 + m)^−0.7.
+    cost of O(d³) for each step. The paper adds εI to the covariance, which assumes a known scale. Here, after m moves,
+    each variance is instead raised by (d / m)² times itself. The walk keeps its first shape for 2d + 8 moves, and the
+    gain of the scale is (1 + m)^−0.7.
 
     Args:
         log_density: as for `random_walk`.

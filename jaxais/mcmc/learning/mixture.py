@@ -30,12 +30,12 @@ def agm_mh(
     initial_steps: int = 200,
     freeze_after: int | None = None,
 ) -> Kernel:
-    """Adaptive Gaussian mixture Metropolis-Hastings (Luengo and Martino, 2013). One evaluation a step.
+    """Adaptive Gaussian mixture Metropolis-Hastings (Luengo and Martino, 2013). Each step evaluates the target once.
 
     Each state joins the component with the nearest mean. A component takes the mean, the covariance and the share of
-    its states, at a cost of O(K d³) a step, and the mixture proposes independently. There are two departures: the
-    first covariance counts as one state, in place of a ridge εI; and the first mixture keeps 5% of the weight, so that
-    a mode which the chain has yet to see stays within reach.
+    its states, at a cost of O(K d³) for each step, and the mixture proposes independently. There are two departures:
+    the first covariance counts as one state, in place of a ridge εI; and the first mixture keeps 5% of the weight, so
+    that a mode which the chain has yet to see stays within reach.
 
     Args:
         log_density: as for `random_walk`.
