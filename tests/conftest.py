@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from jaxais.core import archive
 from jaxais.runners import checkpoint, pausing
 
 jax.config.update("jax_enable_x64", True)
+# Chex would set these through XLA_FLAGS, which the tests' child processes would inherit.
 jax.config.update("jax_num_cpu_devices", 8)
 # Tracing is a good third of the suite's time, and these two take a quarter off it.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -102,7 +104,7 @@ def assert_resumes(tmp_path):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The checkpoint .* was written by")
             resumed = call(checkpoint=path)
-        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9), resumed, call())
+        chex.assert_trees_all_close(resumed, call(), rtol=1e-6, atol=1e-9)
 
     return check
 

@@ -1,6 +1,7 @@
 import math
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,8 +63,7 @@ def weighted_moments(x, log_weights):
 
 def assert_same(found, wanted):
     """Two pytrees are equal in their structure and in every bit."""
-    assert jax.tree.structure(found) == jax.tree.structure(wanted)
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, wanted)
+    chex.assert_trees_all_equal(found, wanted, strict=True)
 
 
 def shared_batches(function, *arguments):

@@ -1,5 +1,6 @@
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +52,7 @@ def test_numpyro_draws_give_the_marginal_likelihood_and_the_constrained_means(ke
         "rho": rho,
     }
     positions = jax.jit(target.unconstrain)(draws)
-    jax.tree.map(np.testing.assert_allclose, jax.jit(target.constrain)(positions), draws)
+    chex.assert_trees_all_close(jax.jit(target.constrain)(positions), draws, rtol=1e-7)
     result = jaxais.sample(key, target.log_density, target.init, budget=20_000, draws=positions)
 
     truth = stats.dirichlet_multinomial(PRIOR, 13).logpmf(COUNTS) + stats.nbinom(2, 1 / 3).logpmf(EVENTS).sum()

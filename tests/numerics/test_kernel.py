@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,7 +130,7 @@ def test_second_derivatives_of_full_student_mixtures_agree_with_the_plain_formul
 
     roots = rng.normal(size=(2, 4, 3, 3))
     arguments = rng.normal(size=(2, 4, 3)), roots @ roots.mT + np.eye(3), 3 * rng.normal(size=(2, 5, 3))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-8), *map(slopes_and_bends, (ours, plain)))
+    chex.assert_trees_all_close(*map(slopes_and_bends, (ours, plain)), rtol=1e-7, atol=1e-8)
 
 
 @pytest.mark.parametrize("dim", [2, 10])

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -16,4 +17,4 @@ def test_the_numbers_are_jaxs_own(key, dtype, draw):
     found, wanted = jax.jit(
         lambda key: (map_with_keys(draw, key, 5, shifts), jax.vmap(draw)(jax.random.split(key, 5), shifts))
     )(key)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), found, wanted)
+    chex.assert_trees_all_close(found, wanted, rtol=1e-6)

@@ -1,5 +1,6 @@
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ def draw(key):
 @pytest.mark.parametrize("batch_size", [None, 1, 7, 100])
 def test_estimates_are_one_call_for_each_split_key(key, batch_size):
     found = jaxais.study(key, draw, repeats=23, batch_size=batch_size).estimates
-    jax.tree.map(np.testing.assert_allclose, found, jax.vmap(draw)(jax.random.split(key, 23)))
+    chex.assert_trees_all_close(found, jax.vmap(draw)(jax.random.split(key, 23)), rtol=1e-7)
 
 
 @pytest.mark.parametrize("size", [2, 40])

@@ -1,6 +1,7 @@
 import contextlib
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -298,4 +299,4 @@ def test_many_particles_are_summed_as_few_are(rng, faults):
     raw, rows = np.append(rng.normal(size=20), faults), rng.normal(size=(2, 23))
     given = jax.device_put((raw, np.where(raw < np.inf, np.exp(raw), 0), rows))
     found, wanted = (jax.jit(summed)(*given) for summed in (_by_products, _by_one_table))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), found, wanted)
+    chex.assert_trees_all_close(found, wanted, rtol=1e-5)

@@ -1,6 +1,6 @@
 import math
 
-import jax
+import chex
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -12,21 +12,23 @@ with np.errstate(divide="ignore"):
     LOGS = np.log(WEIGHTS) + 1000
 
 
-@pytest.mark.parametrize(
-    ("transform", "wanted"),
-    [
-        (weights.truncate, [1, 33, 0, 2, 20, 4, 10, 1, 1]),  # √9 times the mean, 11
-        (lambda w: weights.truncate(w, log_threshold=1000 + math.log(3)), [1, 3, 0, 2, 3, 3, 3, 1, 1]),
-        (lambda w: weights.clip(w, num_clipped=3), [1, 10, 0, 2, 10, 4, 10, 1, 1]),
-        (lambda w: weights.clip(w, num_clipped=3, level="mean"), [1, 30, 0, 2, 30, 4, 30, 1, 1]),
-        (lambda w: weights.clip(w, num_clipped=9, level="mean"), 99 / 8 * (WEIGHTS > 0)),
-        (lambda w: weights.temper(w, exponent=0.5), 99 * WEIGHTS**0.5 / np.sum(WEIGHTS**0.5)),
-        (lambda w: weights.temper(w, min_ess=2), WEIGHTS),
-        (lambda w: weights.temper(w, min_ess=9), 99 / 8 * (WEIGHTS > 0)),
-    ],
-)
-def test_transforms_by_hand(transform, wanted):
-    np.testing.assert_allclose(np.exp(jax.jit(transform)(LOGS) - 1000), wanted)
+BY_HAND = [
+    (weights.truncate, [1, 33, 0, 2, 20, 4, 10, 1, 1]),  # √9 times the mean, 11
+    (lambda w: weights.truncate(w, log_threshold=1000 + math.log(3)), [1, 3, 0, 2, 3, 3, 3, 1, 1]),
+    (lambda w: weights.clip(w, num_clipped=3), [1, 10, 0, 2, 10, 4, 10, 1, 1]),
+    (lambda w: weights.clip(w, num_clipped=3, level="mean"), [1, 30, 0, 2, 30, 4, 30, 1, 1]),
+    (lambda w: weights.clip(w, num_clipped=9, level="mean"), 99 / 8 * (WEIGHTS > 0)),
+    (lambda w: weights.temper(w, exponent=0.5), 99 * WEIGHTS**0.5 / np.sum(WEIGHTS**0.5)),
+    (lambda w: weights.temper(w, min_ess=2), WEIGHTS),
+    (lambda w: weights.temper(w, min_ess=9), 99 / 8 * (WEIGHTS > 0)),
+]
+
+
+class TestTransforms(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_by_hand(self):
+        found = [np.exp(self.variant(transform)(LOGS) - 1000) for transform, _ in BY_HAND]
+        chex.assert_trees_all_close(found, [np.array(wanted, float) for _, wanted in BY_HAND], rtol=1e-7)
 
 
 def test_tempering_reaches_the_ess_and_no_more(rng, dtype):
