@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-extras lint api installs bench papers
+.PHONY: demo test test-package test-extras lint api docs installs bench papers
 
 demo: .venv/.has-core
 	$(BIN)/python -m bench.demo
@@ -16,6 +16,10 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 test: .venv/.has-test
 	XLA_FLAGS="$(QUICK)" $(PYTEST) -m "not optimised"
 	$(PYTEST) -m optimised
+
+# One folder or file of tests/, as in `make test-package PACKAGE=weights`.
+test-package: .venv/.has-test
+	XLA_FLAGS="$(QUICK)" $(BIN)/python -m pytest -q -m "not optimised" tests/$(PACKAGE)
 
 # PyMC, bilby and GetDist are heavy, and pin versions of their own, so they get an environment apart.
 test-extras: .venv/extras/.ready
@@ -34,6 +38,10 @@ lint: .venv/.has-lint
 
 api: .venv/.has-core
 	$(BIN)/python -m tools
+
+# The site is written to build/site. The variable turns off the theme's notice about its own future releases.
+docs: .venv/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 installs: $(BIN)/python
 	$(BIN)/python -m tools.installs

@@ -10,7 +10,8 @@ import pytest
 from jaxais.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+TEXTS = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+PAGES = [page for page, text in TEXTS.items() if "```python" in text]
 
 
 # This one computes for longer than it compiles.
@@ -23,7 +24,7 @@ NOTEBOOKS = [
 @pytest.mark.parametrize("path", [*PAGES, *NOTEBOOKS], ids=lambda path: path.name)
 def test_python_examples(path, float32, capsys):
     if path.suffix == ".md":
-        blocks = re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+        blocks = re.findall(r"```python\n(.*?)```", TEXTS[path], re.DOTALL)
     else:
         blocks = ["".join(c["source"]) for c in json.loads(path.read_text())["cells"] if c["cell_type"] == "code"]
     exec(compile("\n".join(blocks), path.name, "exec"), {"__name__": "__main__"})
@@ -33,6 +34,8 @@ def test_python_examples(path, float32, capsys):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("command", re.findall(r"^jaxais (.*)$", (ROOT / "README.md").read_text(), re.MULTILINE))
-def test_readme_commands(command):
+@pytest.mark.parametrize(
+    "command", re.findall(r"^jaxais (.*)$", TEXTS[ROOT / "docs/guides/mse_study.md"], re.MULTILINE)
+)
+def test_commands(command):
     assert main(shlex.split(command)) == 0

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxais
-from tools import reference, snapshot, surface
+from tools import snapshot, surface
 
 ROOT = Path(__file__).parents[1]
 
@@ -16,9 +16,17 @@ def test_nothing_promised_has_broken():
     assert not snapshot.breaks(snapshot.promised(), snapshot.current())
 
 
-def test_the_snapshot_and_the_reference_are_current():
+def test_the_snapshot_is_current():
     assert snapshot.current() == snapshot.promised(), "run make api"
-    assert [path.name for path, text in reference.pages().items() if path.read_text(encoding="utf-8") != text] == []
+
+
+def test_every_public_module_has_a_page_and_every_page_is_in_the_site():
+    pages = {path.relative_to(ROOT / "docs").as_posix(): path for path in ROOT.glob("docs/**/*.md")}
+    for module in surface.MODULES:
+        assert f"\n::: {module}\n" in pages[f"api/{module.rpartition('.')[2]}.md"].read_text(encoding="utf-8")
+    notebooks = [f"notebooks/{path.stem}.md" for path in ROOT.glob("notebooks/*.ipynb")]
+    listed = re.findall(r"[\w/]+\.md$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(["index.md", *pages, *notebooks])
 
 
 def test_every_public_name_has_a_docstring():

@@ -1,1 +1,1 @@
-"""Upkeep: the public names, with their reference and snapshot; and a check of the installs."""
+"""Upkeep: the public names and their snapshot, the hooks that build the site, and a check of the installs."""

@@ -1,6 +1,7 @@
 """`make installs`: a wheel, and an install from a git URL, each run the README's first example outside the checkout.
 
-Both are of the last commit, in new environments with only the required dependencies.
+Both are of the last commit, in new environments with only the required dependencies. The example's evidence is
+compared with a quadrature.
 """
 
 import re
@@ -11,12 +12,17 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 _CHECKS = """
-import math
+import numpy as np
 
+grid = np.linspace(-12, 12, 601)
+intercept, slope = grid[:, None, None], grid[:, None]
+logit = intercept + slope * (temperature - temperature.mean()) / temperature.std()
+likelihood = np.exp(np.sum(damaged * logit - np.logaddexp(0, logit), axis=-1))
+prior = stats.norm(0, 2).pdf(grid) * (grid[1] - grid[0])
 assert "site-packages" in jaxais.__file__, jaxais.__file__
-assert abs(result.log_evidence - math.log(2 * math.pi)) < 5 * result.log_evidence_se < 0.01
+assert abs(cold.log_evidence - np.log(prior @ likelihood @ prior)) < 5 * cold.log_evidence_se < 0.01
 try:
-    jaxais.plot.corner(result)
+    jaxais.plot.corner(cold)
 except ImportError as error:
     print(error)
 else:

@@ -46,7 +46,7 @@ class Entry:
     parameters: list[str] | None  # as they are written in a signature; None if it is not called
     doc: str
     members: list["Entry"] = dataclasses.field(default_factory=list)
-    is_inherited: bool = False
+    source: str = ""  # the dotted path at which it is defined
 
 
 def entries(module: str) -> Iterator[Entry]:
@@ -55,7 +55,7 @@ def entries(module: str) -> Iterator[Entry]:
         if inspect.isclass(value):
             yield _class(name, value, is_exported=True)
         elif not inspect.ismodule(value):
-            yield Entry(name, _parameters(value), inspect.getdoc(value) or "")
+            yield Entry(name, _parameters(value), inspect.getdoc(value) or "", source=_source(value))
     for cls in RETURNED.get(module, []):
         yield _class(cls.__name__, cls, is_exported=False)
 
@@ -69,6 +69,10 @@ def flags() -> dict[str, list[str]]:
     }
 
 
+def _source(value: Any) -> str:
+    return f"{value.__module__}.{value.__qualname__}"
+
+
 def _parameters(function: Any) -> list[str]:
     signature = inspect.signature(function)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
@@ -80,7 +84,7 @@ def _class(name: str, cls: type, *, is_exported: bool) -> Entry:
     """A member is public if the docstring of the class, or of a public one that it extends, names it."""
     doc = inspect.cleandoc(cls.__doc__ or "")
     if issubclass(cls, BaseException):
-        return Entry(name, None, doc)
+        return Entry(name, None, doc, source=_source(cls))
     bases = [base for base in cls.__mro__[1:] if _is_public(base)]
     fields = {*getattr(cls, "__dataclass_fields__", []), *re.findall(r"self\.(\w+)", inspect.getsource(cls))}
     members = []
@@ -88,13 +92,10 @@ def _class(name: str, cls: type, *, is_exported: bool) -> Entry:
         value = inspect.getattr_static(cls, member, None)
         is_method = callable(value)
         text = (inspect.getdoc(getattr(cls, member)) or "") if is_method or isinstance(value, property) else ""
-        is_inherited = any(
-            member in _words(base) and inspect.getattr_static(base, member, 0) is value for base in bases
-        )
-        members.append(Entry(member, _parameters(value) if is_method else None, text, is_inherited=is_inherited))
+        members.append(Entry(member, _parameters(value) if is_method else None, text))
     parameters = _parameters(cls)
     is_built = is_exported and parameters and not any(p.startswith("_") for p in parameters)
-    return Entry(name, parameters if is_built and not name.endswith("Result") else None, doc, members)
+    return Entry(name, parameters if is_built and not name.endswith("Result") else None, doc, members, _source(cls))
 
 
 def _is_public(cls: type) -> bool:

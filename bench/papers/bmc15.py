@@ -45,7 +45,6 @@ TABLE_8 = Table(
             "0.0051 0.0001 0.0002 0.0001 0.0002 0.0006 0.0361 0.0004",
             "0.0443 0.0437 0.0013 0.0007 0.0150 0.2486 13.7161 0.0762",
         ),
-        Row("`sample`", lambda scale: Automatic(BANANA, 200_000) if scale == 3 else None),
     ],
 )
 
@@ -84,7 +83,7 @@ TABLE_9 = _summary(
     ["0.0858 7.68 13.70 0.3857", "16.05 16.97 21.07 32.51", "7.52 10.92 16.92 2.82"],
     48,
 )
-TABLE_9 = _beside(TABLE_9, "`sample`", Automatic(THREE_MODES, 400_000, repeats=10))
+
 
 TABLE_10 = _summary(
     "bmc15-10",

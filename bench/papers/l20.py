@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bench.papers.l20_trials import Grouped, OnALine, Spectral, WithinGibbs
-from bench.papers.lais import FIVE_MODES, SAMPLE, WIDE, amis_on_five_modes
+from bench.papers.lais import FIVE_MODES, WIDE, amis_on_five_modes
 from bench.papers.tables import Row, Runs, Table, extremes, mse_from_generating, mse_of, mse_of_evidence
 from bench.papers.trials import Automatic, Chains, Normally, Trial, on, powers, spending
 from jaxais.problems import Problem
@@ -98,7 +98,6 @@ TABLE_8 = Table(
             "112.70 107.85 44.93 0.7404 0.0121 0.0141",
             "115.62 111.83 70.62 9.43 0.0871 18.62",
         ),
-        SAMPLE,
     ],
 )
 

@@ -144,9 +144,7 @@ STEPWISE = [
     for label, method in [("PMC", "pmc"), ("DM-PMC", "dm_pmc")]
 ]
 
-TABLE_9 = Table(
-    "lais-9", "σ", SCALES, [*_rows(_five_modes(None), _TABLE_9), *STEPWISE, SAMPLE], mse_of(0), ("both", mse)
-)
+TABLE_9 = Table("lais-9", "σ", SCALES, [*_rows(_five_modes(None), _TABLE_9), *STEPWISE], mse_of(0), ("both", mse))
 TABLE_10 = Table("lais-10", "σ", SCALES, _rows(_five_modes(WIDE), _TABLE_10), mse_of(0), ("both", mse))
 TABLE_11 = Table(
     "lais-11", "σ", SCALES, [*_rows(_five_modes(None), _TABLE_11), SAMPLE], _of_reciprocal, ("Z", mse_of_evidence)
