@@ -16,6 +16,7 @@ from typing import Any
 
 POSTERIORS = "kidiq", "eight_schools", "ar5"
 BOUNDS = {"First call": 1, "Another model": 1 / 3, "New process": 0.7}
+RADON_BOUND = 3  # it needs the map, and is measured only if it is named
 
 
 def answer(library: str, name: str, is_edited: bool) -> None:
@@ -26,7 +27,13 @@ def answer(library: str, name: str, is_edited: bool) -> None:
 
     from bench import posteriors
 
-    model, data = posteriors.MODELS[name], posteriors.data_of(name)
+    if name == "radon":
+        from bench import hard_problems
+
+        radon, scales = hard_problems.radon(), dict.fromkeys(("tau", "sigma"), posteriors.POSITIVE)
+        model, data, budget = posteriors.Model(lambda _, p: radon.log_density(p), radon.init, scales), {}, 200_000
+    else:
+        model, data, budget = posteriors.MODELS[name], posteriors.data_of(name), 100_000
 
     def log_density(p: dict[str, Any]) -> jax.Array:
         edit = sum(jnp.sum(jnp.log1p((leaf / 1e3) ** 2)) for leaf in p.values()) if is_edited else 0
@@ -35,7 +42,7 @@ def answer(library: str, name: str, is_edited: bool) -> None:
     if library == "jaxais":
         import jaxais
 
-        means = jaxais.sample(jax.random.key(0), log_density, model.init, bounds=model.ends).mean()
+        means = jaxais.sample(jax.random.key(0), log_density, model.init, bounds=model.ends, budget=budget).mean()
     else:
         import numpyro
         from numpyro.distributions import ImproperUniform, constraints
@@ -77,7 +84,7 @@ def measure(names: list[str], repeats: int) -> bool:
         ratios = np.median(np.divide(ours, theirs), axis=0)
         cells = zip(np.median(ours, axis=0), np.median(theirs, axis=0), ratios, strict=True)
         timing.row([name, *("{:.1f} s, {:.1f} s, {:.2f}".format(*cell) for cell in cells)])
-        holds &= bool(np.all(ratios <= list(BOUNDS.values())))
+        holds &= bool(np.all(ratios <= (RADON_BOUND if name == "radon" else list(BOUNDS.values()))))
     return holds
 
 
