@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -52,5 +51,8 @@ class Mended:
 
 def _is_broken(answers: list[Any]) -> bool:
     """At most of the points that have a value."""
-    values, gradients = jax.device_get(answers)
-    return bool(2 * np.sum(np.isnan(gradients[np.isfinite(values)]).any(axis=1)) > np.sum(np.isfinite(values)))
+    has_nan = np.isnan(np.asarray(answers[1])).any(axis=1)
+    if not has_nan.any():  # so that a sound target costs one transfer from the device
+        return False
+    has_value = np.isfinite(np.asarray(answers[0]))
+    return bool(2 * np.sum(has_nan & has_value) > np.sum(has_value))

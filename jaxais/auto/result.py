@@ -96,7 +96,7 @@ class Fit(Result):
         chunks, _, size = log_weights.shape
         present = jnp.broadcast_to((jnp.arange(chunks) < cloud.used)[:, None, None], log_weights.shape)
         flat = cloud.points.reshape(-1, mixture.layout.dim), log_weights.ravel()
-        sums = _summed(cloud.points, log_weights, present)
+        sums = _summed(flat[0].reshape(*log_weights.shape, -1), log_weights, present)
         alarms = alarms | {
             "tolerance": jnp.int32(tolerance is not None and sums.log_evidence_se > tolerance),
             "harmless nan": tally.nans.value - typical_nans,
