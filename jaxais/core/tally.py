@@ -110,6 +110,11 @@ class Tally(Module):
         counts = self.counts + stored(_vector(len(values), 0, nans, infinities))
         return Tally(counts, jnp.where(infinities > 0, point, self.infinite_at))
 
+    def without_infinities(self, condition: Array) -> "Tally":
+        """If `condition` holds, as if the target had never been +inf."""
+        is_cleared = condition & (np.arange(4) == 3)
+        return self.replace(counts=jax.tree.map(lambda word: jnp.where(is_cleared, 0, word), self.counts))
+
     def merge(self, other: "Tally") -> "Tally":
         return Tally(self.counts + other.counts, jnp.where(other.met_infinity, other.infinite_at, self.infinite_at))
 

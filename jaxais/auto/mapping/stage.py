@@ -197,6 +197,8 @@ class Mapping(Stage):
         alarms["unexplored"] = alarms.get("unexplored", False) & (share < 0.5)
         late = jnp.where(share < 0.5, jnp.asarray(found.late_log_evidence), jnp.nan)
         found = found.replace(mixture=Mapped.of(found.mixture, self.map, share), alarms=alarms, late_log_evidence=late)
+        # The climbers run down a neck until the arithmetic overflows, and the mixture's first draws follow them there.
+        found = found.replace(tally=found.tally.without_infinities(share >= 0.5))
         if not found.plan.patching:
             return found
         lacks, count = patching.lacking(values - self.progress.log_densities, level), found.plan.round_draws
