@@ -10,6 +10,7 @@ import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxais.core import control
@@ -61,7 +62,7 @@ class Conditionals(Module):
     def independent(cls, centre: Array, width: Array) -> "Conditionals":
         """No coordinate has a parent."""
         dim = len(centre)
-        halves = jnp.where(jnp.arange(SCALE_TERMS + MEAN_TERMS) == 0, -jnp.log(2), 0).astype(centre.dtype)
+        halves = (-np.log(2) * (np.arange(SCALE_TERMS + MEAN_TERMS) == 0)).astype(centre.dtype)
         order, parents = jnp.arange(dim, dtype=jnp.int32), jnp.full((dim, PARENTS), dim, jnp.int32)
         return cls(centre, width, order, parents, jnp.tile(halves, (dim, 2, 1)))
 
