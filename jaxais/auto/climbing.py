@@ -74,8 +74,7 @@ class Climbing(Stage):
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Climbing":
         # An optimiser walks into overflows that no draw would reach, so +inf is no error here.
-        counts = {"gradients": len(values) * self.wants_gradients, "nans": jnp.sum(jnp.isnan(values))}
-        found = self.found.replace(tally=self.found.tally.plus(len(values), **counts))
+        found = self.found.replace(tally=self.found.tally.tried(values, with_gradients=self.wants_gradients))
         value, slope = self._measured(batch, values + batch.log_jacobians, gradients)
         is_probe, probe = self.turn >= CLIMB_STEPS, jnp.maximum(self.turn - CLIMB_STEPS, 0)
         ascent = control.update_if(~is_probe, lambda: self.ascent.tell(value, slope), self.ascent)

@@ -95,6 +95,10 @@ class Tally(Module):
         """With more calls counted."""
         return self.replace(counts=self.counts + _vector(evals, gradients, nans, 0))
 
+    def tried(self, values: Array, *, with_gradients: bool) -> "Tally":
+        """Count the target's `values` at points that are only tried. Those can overflow, so +inf is no error there."""
+        return self.plus(len(values), gradients=len(values) * with_gradients, nans=jnp.sum(jnp.isnan(values)))
+
     def record(self, points: Array, values: Array) -> "Tally":
         """Count the target's `values`, `(S,)`, at `points`, `(S, d)`."""
         is_infinite, zero = values == jnp.inf, np.int32(0)

@@ -67,8 +67,8 @@ class Approaching(Stage):
         return Batch.at(centre + width * self.noise, self.found.space, width)
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Approaching":
-        counts = {"gradients": len(values), "nans": jnp.sum(jnp.isnan(values))}
-        found, width = self.found.replace(tally=self.found.tally.plus(len(values), **counts)), batch.notes
+        found = self.found.replace(tally=self.found.tally.tried(values, with_gradients=self.wants_gradients))
+        width = batch.notes
         slopes = found.space.unconstrain_gradients(batch.places, gradients)  # type: ignore[arg-type]
         height = jnp.mean(values + batch.log_jacobians) + jnp.sum(jnp.log(width))
         slope = jnp.concatenate(

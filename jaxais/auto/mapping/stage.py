@@ -119,8 +119,8 @@ class Mapping(Stage):
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Mapping":
         # A trajectory that diverges meets overflows that no draw would reach, so +inf is no error here.
-        counts = {"gradients": len(values) * self.wants_gradients, "nans": jnp.sum(jnp.isnan(values))}
-        found, move = self.found.replace(tally=self.found.tally.plus(len(values), **counts)), batch.notes[0]
+        found = self.found.replace(tally=self.found.tally.tried(values, with_gradients=self.wants_gradients))
+        move = batch.notes[0]
         tried = self._measured(batch, values, gradients)
         chains, drawn = self.chains.receive(move, tried, self._move)
         chains = control.select(self.turn == 0, self.chains.replace(current=tried), chains)
