@@ -21,13 +21,17 @@ from jaxais.models.model import Model
 class Integrator:
     """The method of `sample`, with the evaluations left to you. It asks for a batch, and you tell it the values.
 
-    That suits a likelihood that runs on a cluster or in another language. Call `init`, then `ask` and `tell` in turn
-    until `done`, and then `result`. With gradients, `wants_gradients` says when they will be used. No method changes a
-    state, and `jaxais.save` and `jaxais.load` take one at any point. It cannot be used under `jit` or `vmap`.
+    This suits a likelihood that runs on a cluster or in another language. Call `init` to get a state. Then call `ask`
+    and `tell` in turn until `done` is true, and finally call `result`. If you supply gradients, `wants_gradients` says
+    which batches need them.
+
+    No method changes the state that it is given. You can store a state at any point with `jaxais.save`, and read it
+    back with `jaxais.load`. An integrator cannot be used under `jit` or `vmap`.
 
     Args:
         init, budget, bounds, periodic, integer, scale, tolerance, draws: as for `sample`.
-        gradients: whether `tell` will be given the gradients too. Without them it takes finite differences.
+        gradients: whether you will give `tell` the gradients of the log density too. If not, the run estimates them by
+            finite differences.
     """
 
     def __init__(
@@ -46,7 +50,9 @@ class Integrator:
         if not isinstance(gradients, bool | np.bool_):
             raise TypeError(f"gradients must be True or False, not {gradients!r}. The gradients themselves go to tell.")
         if isinstance(init, Model):
-            raise TypeError("init must be a position. A model evaluates itself: give it to sample.")
+            raise TypeError(
+                "init must be a position. To use a model, give it to jaxais.sample, which evaluates it for you."
+            )
         kinds, self._has_gradient = {"bounds": bounds, "periodic": periodic, "integer": integer}, bool(gradients)
         self._view, self._given = posing.posed(
             None, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds
@@ -56,7 +62,7 @@ class Integrator:
         self._digest = hashlib.sha256(repr(arguments).encode()).hexdigest()
 
     def init(self, key: Array) -> State:
-        """The state that asks for the first batch. With the same key and values, the result is that of `sample`."""
+        """Return the first state. With the same key and the same log densities, the result is that of `sample`."""
         _refuse_a_trace(key)
         start = self._given.start(checks.random_key(key), has_gradient=self._has_gradient)
         return Machine.of(start, start.stages, conclude).start(start).replace(_owner=self._digest)
@@ -66,23 +72,27 @@ class Integrator:
         return not self._own(state)._batch
 
     def ask(self, state: State) -> PyTree:
-        """The next positions, in NumPy: like `init`, with a leading axis. Asking twice gives the same ones."""
+        """Return the next batch of positions at which to evaluate the log density.
+
+        They are NumPy arrays in the structure of `init`, with a leading axis for the batch. Asking twice with the same
+        state gives the same positions.
+        """
         points: Any = np.array(self._under_way("ask", state)._batch[0])
         view = self._view
         return self._given.layout.unflatten(points) if view is None else view.layout.draws(view.positions(points))
 
     def wants_gradients(self, state: State) -> bool:
-        """Whether `tell` needs the gradients for this batch. Most batches do not, and they can be left out there."""
+        """Whether `tell` needs the gradients for this batch. For most batches it does not, and you can omit them."""
         return not self.done(state) and self._machine.compiled(state._name).stage.wants_gradients
 
     def tell(self, state: State, log_densities: Any, *, gradients: PyTree = None) -> State:
-        """The next state.
+        """Take the log densities of the batch that `ask` returned, and return the next state.
 
         Args:
-            state: the one that was asked.
-            log_densities: one for each position, in their order, which is −inf outside the support. NaN, which may
-                stand for a failed job, counts as zero density, and the result warns of it.
-            gradients: at each position, in the structure that `ask` returned.
+            state: the state that you gave to `ask`.
+            log_densities: one number for each position, in the same order. Give −inf outside the support. You may give
+                NaN for a failed job: it counts as zero density, and the result warns of it.
+            gradients: the gradient of the log density at each position, in the structure that `ask` returned.
         """
         _refuse_a_trace((log_densities, gradients))
         count, is_wanted = len(self._under_way("tell", state)._batch[0]), self.wants_gradients(state)
@@ -93,9 +103,14 @@ class Integrator:
                 f"shape {values.shape}. The state is unchanged, so tell can be called again."
             )
         if gradients is not None and not self._has_gradient:
-            raise ValueError("gradients were not promised. To use them, build the Integrator with gradients=True.")
+            raise ValueError(
+                "gradients were not promised when this Integrator was built. To use them, build the Integrator with "
+                "gradients=True."
+            )
         if gradients is None and is_wanted:
-            raise ValueError("gradients were promised, and this batch needs them. Pass them to tell as gradients=.")
+            raise ValueError(
+                "gradients were promised by gradients=True, and this batch needs them. Pass them to tell as gradients=."
+            )
         slopes = None if gradients is None else self._checked_gradients(gradients, state)
         answers = host.as_answers(values.reshape(count), slopes if is_wanted else None, self._given.init.dtype)
         if self._view is not None:
@@ -104,7 +119,7 @@ class Integrator:
         return self._machine.tell(copy, answers).replace(_owner=self._digest)
 
     def result(self, state: State) -> Fit:
-        """What `sample` returns, with the same warnings and errors."""
+        """Return the result of a finished run. It is what `sample` returns, with the same warnings and errors."""
         if not self.done(state):
             raise ValueError(
                 f"The run is not done: it has had {state._evals} of at most {self._given.budget} evaluations. Call ask "

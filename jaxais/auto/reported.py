@@ -25,7 +25,10 @@ _MOST_ASTRAY = 1e-3  # of the mass, beyond the reach of a prior's quantiles
 
 
 class Reported(Result):
-    """It has the methods of a `Fit`. Its `proposals` are over the coordinates in which the stages worked."""
+    """What `sample` returns for a model, or for special kinds of parameter. It has the methods of a `Fit`.
+
+    Its draws and estimates are in your own units. Its `proposals` are over the coordinates in which the run worked.
+    """
 
     _fit: Fit
     _kinds: Kinds = static()
@@ -48,7 +51,9 @@ class Reported(Result):
         layout, values = view.values(xp.concatenate([free, worst[None]]), xp.append(log_weights > -np.inf, False))
         if xp is np:
             memory.require_room(
-                "These draws with their derived quantities", 5 * values.nbytes, "Derive fewer, or lower the budget."
+                "These draws with their derived quantities",
+                5 * values.nbytes,
+                "Derive fewer quantities, or lower the budget.",
             )
         points, worst = jax.device_put((values[:-1], values[-1]))
         reach = np.inf if view.session is None else view.session.model._coordinates.reach
@@ -63,13 +68,13 @@ class Reported(Result):
 
     @host.with_own_errors
     def draw(self, key: Array, log_density: Any, *, budget: int, tolerance: float | None = None) -> "Reported":
-        """As `Fit.draw`."""
+        """Draw again from the fitted proposal, and return a new, independent result. See `Fit.draw`."""
         view, fit = self._viewed(log_density)
         return Reported.of(fit.draw(key, view.target, budget=budget, tolerance=tolerance), view)
 
     @host.with_own_errors
     def reweight(self, log_density: Any) -> "Reported":
-        """As `Fit.reweight`."""
+        """Return a result with the same draws, weighted for another target. See `Fit.reweight`."""
         view, fit = self._viewed(log_density)
         return Reported.of(fit.reweight(view.target), view)
 
@@ -85,7 +90,10 @@ class Reported(Result):
         if layout.is_own and bounds is not None and checks.is_concrete(bounds):
             is_same = np.isclose(view.chart.bounds, np.array([bounds.low, bounds.high]), atol=1e-6).all(axis=0)
             for i in np.flatnonzero(~is_same & ~view.chart.is_periodic)[:1]:
-                raise ValueError(f"This model bounds {view.names[i]} otherwise than the fitted one did. Call sample.")
+                raise ValueError(
+                    f"This model bounds {view.names[i]} differently from the model that was fitted, so that fit cannot "
+                    "be reused. Call sample on the new model."
+                )
         inner = self._fit._layout
         return view, self._fit.replace(_layout=Working(inner.structure, inner.shapes, view.names))
 

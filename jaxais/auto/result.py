@@ -33,8 +33,8 @@ _DRIFT = 1.5  # in log evidence, between a late round of fitting and the result
 _GOOD_FIT, _POOR_FIT = 0.2, 0.005  # shares of the final draws that are effective
 _LOWEST_LEVEL = -1e5  # a flat log density below this is taken to stand for −inf
 _ADVICE_ON_ROOM = (
-    "Lower the budget, and fuse several results if need be; or use run(..., keep_samples=False) with a named "
-    "sampler, whose memory does not grow."
+    "Lower the budget. If you need more draws, pool several smaller results with fuse, or use run(..., "
+    "keep_samples=False) with a named sampler, whose memory does not grow."
 )
 _MANY_NUMBERS = 1 << 25
 _MOST_PILED = 2e-4  # of the mass; a Beta(1/2, 1/2) in float32 has a little less there
@@ -64,8 +64,10 @@ class Working(Layout):
 class Fit(Result):
     """What `sample` returns: a `Result` that can also `draw` again, and `reweight` its draws for another target.
 
-    Its `proposals` is the fitted Gaussian `Mixture`, over flat unconstrained coordinates. If the run learned a
-    triangular map, the mixture's `sample` and `log_prob` include that.
+    Its `proposals` is the Gaussian `Mixture` that was fitted to the target. That mixture is a density over the
+    coordinates in which the run worked: the parameters are flattened into one vector, and bounded ones are mapped to
+    the whole real line. If the run also learned a triangular map, which is a further change of coordinates, the
+    mixture's `sample` and `log_prob` include that map.
     """
 
     _space: Space
@@ -76,7 +78,8 @@ class Fit(Result):
         "check that the target is proper. If that does not help, reparametrise the model, or use MCMC."
     )
     _ADVICE_ON_SUPPORT = (
-        "Give an init inside the support, with bounds or a scale that fit it. Write an open end as inf."
+        "Give an init inside the support, with bounds or a scale that fit it. If a parameter has no bound on one side, "
+        "write that bound as inf or -inf."
     )
     _ADVICE_ON_STEPS = "Subtract a typical value from that parameter, write a bound that is far from its mass as inf"
 
@@ -128,9 +131,15 @@ class Fit(Result):
 
     @host.with_own_errors
     def draw(self, key: Array, log_density: LogDensity, *, budget: int, tolerance: float | None = None) -> "Fit":
-        """A new, independent result from the fitted proposal, with none of the budget spent on exploring.
+        """Draw again from the fitted proposal, and return a new, independent result.
 
-        `log_density` is the original target, or one close to it with the same bounds. `fuse` pools two results.
+        None of the budget is spent on exploring the target. Use `fuse` to pool the new result with this one.
+
+        Args:
+            key: a new random key.
+            log_density: the original target, or one that is close to it and has the same bounds.
+            budget: the largest number of evaluations of the target to spend.
+            tolerance: if it is given, the run stops once the standard error of the log evidence is this small.
         """
         self._need_one_run("draw")
         mixture, key, slots = self.proposals, checks.random_key(key), len(self.proposals.proposals)
@@ -150,9 +159,10 @@ class Fit(Result):
 
     @host.with_own_errors
     def reweight(self, log_density: LogDensity) -> "Fit":
-        """The same samples, weighed for another target with the same bounds. It is evaluated once at each.
+        """Return a result with the same draws, weighted for another target that has the same bounds.
 
-        That suits a changed prior or a little more data. If the new target is too far away, the result warns of it.
+        The new `log_density` is evaluated once at each draw. This suits a changed prior or a little more data. If the
+        new target is too far from the old one, the result warns that its weights are uneven.
         """
         self._need_one_run("reweight")
         points: Any = self._points
