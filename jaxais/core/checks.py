@@ -18,11 +18,11 @@ from jaxais.core.module import PyTree
 
 
 class SamplingWarning(RuntimeWarning):
-    """The run finished, but something in it makes its estimates doubtful."""
+    """The run finished, but its estimates may be wrong. The message says why, and what to try."""
 
 
 class SamplingError(ValueError):
-    """The run has no estimate to give."""
+    """The run failed, so it has no estimate to give. The message says why."""
 
 
 def warn(message: str, category: type[Warning] = SamplingWarning) -> None:

@@ -59,8 +59,8 @@ def _check_gather(name: str, step: Any, indices: np.ndarray) -> None:
     for column, axis in enumerate(step.params["dimension_numbers"].start_index_map):
         for index in indices[..., column][(indices[..., column] < 0) | (indices[..., column] >= shape[axis])][:1]:
             checks.warn(
-                f"{_fault(name, int(index), shape[axis], shape)} Indices start at 0. If this one is padding, say so "
-                'with x.at[indices].get(mode="clip").'
+                f"{_fault(name, int(index), shape[axis], shape)} Indices start at 0. If this index is only padding "
+                'that you mask afterwards, silence this warning with x.at[indices].get(mode="clip").'
             )
 
 

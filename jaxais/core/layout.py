@@ -43,8 +43,8 @@ class Layout:
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(points)}
         if len(counts) > 1 or counts & {(), (0,)}:
             raise ValueError(
-                f"Each leaf of {name} needs the same non-empty leading axis, one entry a proposal even if there is "
-                f"only one, but the shapes are {jax.tree.map(jnp.shape, points)}."
+                f"Each leaf of {name} needs the same non-empty leading axis, with one entry for each proposal even if "
+                f"there is only one, but the shapes are {jax.tree.map(jnp.shape, points)}."
             )
         layout = cls.of_point(name, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), points))
         return layout, layout.flatten(name, points)

@@ -10,11 +10,11 @@ ResultType = TypeVar("ResultType", covariant=True)
 
 
 class Draws(Module):
-    """What one step of an importance sampler drew.
+    """The draws from one step of an importance sampler.
 
     Attributes:
-        samples: positions, with a leading axis S.
-        log_weights: `(S,)`, unnormalised.
+        samples: the positions that were drawn, with a leading axis of length S.
+        log_weights: the logs of their unnormalised weights, with shape `(S,)`.
     """
 
     samples: PyTree

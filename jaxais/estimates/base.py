@@ -59,31 +59,37 @@ class Estimates(Runs):
 
     @property
     def num_grad_evals(self) -> Any:
-        """The calls among `num_evals` that also took the gradient."""
+        """How many of the `num_evals` calls of the target also computed its gradient."""
         return self._tally.gradients.value
 
     @property
     def num_nan(self) -> Any:
-        """The number of calls that gave NaN. Each was taken as zero density."""
+        """The number of calls of the target that gave NaN. Each of them counted as zero density."""
         return self._tally.nans.value
 
     def mean(self) -> PyTree:
-        """The mean of the target."""
+        """The estimated mean of the target, in the structure of one position."""
         return self._layout.unflatten(self._estimate("mean"))
 
     def mean_se(self) -> PyTree:
-        """The Monte Carlo standard error of `mean()`."""
+        """The Monte Carlo standard error of `mean()`, in the structure of one position."""
         return self._layout.unflatten(self._estimate("mean_se"))
 
     def cov(self) -> Array:
-        """The covariance, `(d, d)`. A pytree's leaves are flattened in the order of `jax.tree.leaves`."""
+        """The estimated covariance matrix of the target, with shape `(d, d)`.
+
+        If a position is a pytree, its leaves are flattened into one vector, in the order of `jax.tree.leaves`.
+        """
         return self._estimate("cov")
 
     def to_getdist(self, *, labels: Any = None, transform: Transform | None = None) -> Any:
-        """The weighted draws as GetDist's `MCSamples`, which is told of bounds, periods and derived quantities.
+        """Return the weighted draws as GetDist's `MCSamples`.
+
+        GetDist is also told which parameters are bounded, periodic or derived.
 
         Args:
-            labels: LaTeX without dollar signs: one text for each coordinate, or a dict from some of their names.
+            labels: the parameters' labels, in LaTeX without dollar signs. Give one string for each coordinate, or a
+                dict from some of the coordinates' names to their labels.
             transform: as for `summary`.
         """
         table = Table.of("to_getdist", self, transform)
@@ -95,9 +101,10 @@ class Estimates(Runs):
         return None
 
     def check(self) -> Self:
-        """Raise `SamplingError` if there is no estimate, and issue a `SamplingWarning` for each doubt about it.
+        """Raise `SamplingError` if the run failed, and issue a `SamplingWarning` for each reason to doubt it.
 
-        `run` does this itself, except under `jit` or `vmap`: call it on what those return.
+        It returns the result itself. `run` makes this check for you, except under `jit` or `vmap`. In that case, call
+        it on the result that comes out of the transformed function.
         """
         if checks.is_concrete(self):
             for index, run in self._runs_for_checking():
@@ -109,7 +116,10 @@ class Estimates(Runs):
 
     @property
     def warned(self) -> Array:
-        """Whether `check` would warn or raise. Return it from a function under `study`, `jit` or `vmap` to know."""
+        """Whether `check` would warn or raise an error, as a boolean array with one entry for each run.
+
+        Unlike `check`, it also works under `study`, `jit` and `vmap`, so a function there can return it.
+        """
         if not checks.is_concrete(self):
             return Runs._each_run(self, lambda run: run._is_doubtful())  # a subclass's may put NaN for a failed run
         flags = [bool(run._failure() or run._doubts()) for _, run in self._runs_for_checking()]

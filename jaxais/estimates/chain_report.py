@@ -16,7 +16,7 @@ _MAX_SPLIT_R_HAT = 1.05
 _MAX_R_HAT = 1.01
 _MIN_ESS = 100
 _STEIN_DRAWS = 1000
-_ADVICE = "Run longer, warm up for longer or change the step size; if the target has separate modes, use tempering."
+_ADVICE = "Run longer, warm up for longer or change the step size. If the target has separate modes, use tempering."
 
 
 def refusal(refusals: dict[str, Any]) -> str | None:
@@ -55,9 +55,9 @@ def doubts(result: Any, r_hat: Any = None) -> list[str]:
     found = []
     if result._troubles["nans"].value:
         found.append(
-            f"{result._troubles['nans'].value} candidates were rejected for a NaN in log_density, its gradient or the "
-            "proposal, or came from a filter that dropped a particle for a NaN weight. If those points lie outside the "
-            "support, return -inf there."
+            f"{result._troubles['nans'].value} candidates were rejected for a NaN. The NaN came from log_density, its "
+            "gradient or the proposal, or from a particle filter that dropped a particle for a NaN weight. If those "
+            "points lie outside the support, return -inf there."
         )
     if result.num_divergences:
         found.append(
@@ -69,8 +69,9 @@ def doubts(result: Any, r_hat: Any = None) -> list[str]:
     if result.restarted is not None and (moved := np.flatnonzero(result.restarted)).size:
         found.append(
             f"The chains disagreed: the warm-up restarted {moved.size} of them ({', '.join(map(str, moved[:10]))}) "
-            "from another, since they were caught where there seemed to be negligible mass. The target may have "
-            "several modes, and R-hat no longer shows it. Pass restart_strays=False to leave them where they are."
+            "from another chain's position, because they were stuck in a region that seemed to hold negligible mass. "
+            "The target may have several modes, and after a restart R-hat can no longer show that. Pass "
+            "restart_strays=False to leave them where they are."
         )
     return found + report.lost_resolution(np.max(np.asarray(result._log_target))) + _unmixed(result, r_hat)
 
@@ -130,7 +131,9 @@ def summary(result: Any, shown: Any, log_density: LogDensity | None) -> str:
         lines.append(_stein_line(result, log_density))
     found = doubts(result, result._estimate("r_hat"))
     if (least := np.fmin.reduce(np.ravel(list(sizes.values())))) < _MIN_ESS:
-        found.append(f"The effective sample size is only {least:.0f}, so the errors are unreliable. Run longer.")
+        found.append(
+            f"The effective sample size is only {least:.0f}, so the standard errors are unreliable. Run longer."
+        )
     return "\n".join(lines + [f"Warning: {doubt}" for doubt in found])
 
 

@@ -24,8 +24,8 @@ from jaxais.numerics import linalg
 class ChainResult(Estimates, Module):
     """The draws of N Markov chains after their warm-up, and the estimates they give.
 
-    It is a pytree, so `jit` and `vmap` can return it; after `vmap`, every estimate has the batch axes in front.
-    Positions come back in the structure of the start.
+    It is a pytree, so `jit` and `vmap` can return it. After `vmap`, every estimate has the batch axes in front. Draws
+    and estimates have the same structure as the positions that the run started from.
 
     It holds the draws in `samples`, and the chains' last `positions`. Its estimates are `mean`, `std`, `cov`,
     `quantile` and `expectation`. Their standard errors are `mean_se` and `expectation_se`. Its diagnostics are `r_hat`,
@@ -33,16 +33,21 @@ class ChainResult(Estimates, Module):
     `warned`. It also has `resample`, `summary`, `to_arviz`, `to_pandas`, `to_getdist` and `check`.
 
     Attributes:
-        acceptance_rate: `(N,)`, each chain's mean probability of acceptance. It is 1 for a kernel that never rejects.
-        diverged: `(N, steps)`, for a Hamiltonian kernel that kept its samples: whether the step that led to that
-            draw diverged. If a step gives several draws, the last of them carries its flag.
-        step_size: `(N,)`, as the warm-up tuned it, or `None`.
-        inverse_mass: `(N, d)` or `(N, d, d)`, as the warm-up tuned it, or `None`.
-        restarted: `(N,)`, whether that warm-up took the chain out of a mode of negligible mass, or `None`.
-        swap_rate: `(N, T − 1)`, for parallel tempering: the mean acceptance of swaps between neighbouring rungs.
-        stats: if the samples were kept, a dict of `(N, steps)` arrays under ArviZ's names: "acceptance_rate";
-            the log density "lp"; from `nuts`, `hmc` and `mala` also "energy", "n_steps" and "step_size"; and from
-            `nuts` "tree_depth". Otherwise `None`, as it is where a step gives several draws.
+        acceptance_rate: each chain's mean probability of accepting a candidate, with shape `(N,)`. It is 1 for a kernel
+            that never rejects.
+        diverged: whether the step that led to each draw diverged, with shape `(N, steps)`. It is recorded only by a
+            Hamiltonian kernel that kept its samples. If a step gives several draws, the last of them carries its flag.
+        step_size: the step size that the warm-up tuned for each chain, with shape `(N,)`, or `None`.
+        inverse_mass: the inverse mass matrix that the warm-up tuned for each chain, or `None`. Its shape is `(N, d)` if
+            it is diagonal, and otherwise `(N, d, d)`.
+        restarted: whether the warm-up moved each chain out of a mode of negligible mass, with shape `(N,)`. It is
+            `None` for a kernel without such a warm-up.
+        swap_rate: for parallel tempering with T temperatures, the mean probability of accepting a swap between each
+            pair of neighbouring temperatures, with shape `(N, T − 1)`.
+        stats: a dict of statistics for each step, as `(N, steps)` arrays under ArviZ's names. It holds
+            "acceptance_rate" and the log density "lp". `nuts`, `hmc` and `mala` add "energy", "n_steps" and
+            "step_size", and `nuts` also adds "tree_depth". It is `None` if the samples were not kept, or if a step
+            gives several draws.
     """
 
     acceptance_rate: Array
@@ -68,55 +73,71 @@ class ChainResult(Estimates, Module):
 
     @property
     def samples(self) -> PyTree:
-        """The draws, with leading axes `(chains, steps)`. `None` with `keep_samples=False`."""
+        """The draws, with leading axes `(chains, steps)`. It is `None` if the run had `keep_samples=False`."""
         return None if self._points is None else self._sample_layout.unflatten(self._points)
 
     @property
     def positions(self) -> PyTree:
-        """Where the chains ended, from which another run can start."""
+        """The last position of each chain, with a leading axis over the chains. Another run can start from these."""
         return self._sample_layout.unflatten(self._last)
 
     @property
     def ess(self) -> Array:
-        """The lowest bulk effective sample size of any coordinate. With `keep_samples=False`, that of a mean."""
+        """The lowest bulk effective sample size of any coordinate.
+
+        With `keep_samples=False` the draws cannot be ranked, so it is the lowest effective sample size of a mean.
+        """
         return jnp.nanmin(self._estimate("ess"), axis=-1)
 
     @property
     def num_divergences(self) -> Any:
-        """Trajectories after the warm-up whose energy rose by over 1000, as it does on leaving the support."""
+        """The number of trajectories that diverged after the warm-up.
+
+        A trajectory diverges if its energy rises by more than 1000. That also happens when it leaves the support.
+        """
         return self._troubles["divergences"].value
 
     @property
     def num_limit_hits(self) -> Any:
-        """How often, after the warm-up, an inner loop stopped at its bound."""
+        """How often, after the warm-up, the kernel hit one of its limits.
+
+        Usually that means that an inner loop was cut short, as by the `max_depth` of `nuts`. Some kernels also count a
+        broken assumption here, such as a bound that was exceeded. The result's warning says what it can mean.
+        """
         return self._troubles["limits"].value
 
     def std(self) -> PyTree:
-        """The standard deviation of each coordinate."""
+        """The estimated standard deviation of each coordinate, in the structure of one position."""
         return self._layout.unflatten(self._estimate("std"))
 
     def r_hat(self) -> PyTree:
-        """Each coordinate's rank-normalised split R-hat. With `keep_samples=False`, its plain split R-hat."""
+        """The R-hat of each coordinate, in the structure of one position. It is near 1 if the chains agree.
+
+        This is the rank-normalised split R-hat. With `keep_samples=False`, it is the plain split R-hat.
+        """
         return self._layout.unflatten(self._estimate("r_hat"))
 
     def ess_bulk(self) -> PyTree:
-        """Each coordinate's bulk effective sample size."""
+        """The bulk effective sample size of each coordinate, which says how well the centre of the target is known."""
         self._need_samples("ess_bulk")
         return self._layout.unflatten(self._estimate("ess"))
 
     def ess_tail(self) -> PyTree:
-        """Each coordinate's effective sample size for its 5% and 95% quantiles."""
+        """The effective sample size of each coordinate for its 5% and 95% quantiles, whichever is lower."""
         self._need_samples("ess_tail")
         return self._layout.unflatten(self._each_run(lambda run: mixing.ess(run._unwrapped(), method="tail")))
 
     def quantile(self, q: Any) -> PyTree:
-        """Each coordinate's quantiles at `q`, a number or array in [0, 1] whose axes come first."""
+        """The quantiles of each coordinate at the levels `q`, which is a number or an array in [0, 1].
+
+        They have the structure of one position, with the axes of `q` in front.
+        """
         self._need_samples("quantile")
         q = checked_levels(q, self._last.dtype)
         return self._layout.unflatten(self._each_run(lambda run: jnp.quantile(run._unwrapped(), q, axis=(0, 1))))
 
     def expectation(self, f: Callable[[Any], PyTree]) -> PyTree:
-        """The mean of `f`, which takes one position and returns an array or a pytree."""
+        """The estimated mean of `f` under the target. `f` takes one position, and returns an array or a pytree."""
         return self._average("expectation", f, _mean)
 
     def expectation_se(self, f: Callable[[Any], PyTree]) -> PyTree:
@@ -124,7 +145,7 @@ class ChainResult(Estimates, Module):
         return self._average("expectation_se", f, self._mean_se)
 
     def resample(self, key: Array, n: int) -> PyTree:
-        """`n` of the draws in random order. None repeats until all have been taken."""
+        """Return `n` of the draws, from all chains and in random order. None repeats until all have been taken."""
         self._need_samples("resample")
         key, n = checks.random_key(key), checks.size("n", n)
 
@@ -135,10 +156,13 @@ class ChainResult(Estimates, Module):
         return self._sample_layout.unflatten(self._each_run(pick))
 
     def summary(self, *, log_density: LogDensity | None = None, transform: table.Transform | None = None) -> str:
-        """A table of the estimates and diagnostics, with any warnings, to print.
+        """Return a table of the estimates and diagnostics, with any warnings, as a string to print.
 
-        Given a smooth `log_density`, it also has the kernel Stein discrepancy of up to 1000 evenly spaced draws.
-        `transform` is as for `Result`.
+        Args:
+            log_density: the target, if it is smooth. The summary then also gives the kernel Stein discrepancy of up to
+                1000 evenly spaced draws, which measures how far they are from the target.
+            transform: a JAX function from one draw to an array or a pytree. The table then describes its values in
+                place of the parameters.
         """
         checks.one_run("summary", self, self._steps.ndim)
         if log_density is not None:
@@ -153,10 +177,10 @@ class ChainResult(Estimates, Module):
         return self.replace(_points=points, _layout=layout, _sample_layout=layout)
 
     def to_arviz(self, *, transform: table.Transform | None = None, model: Any = None, key: Array | None = None) -> Any:
-        """The chains as ArviZ's `InferenceData`, or from its version 1 a `DataTree`.
+        """Return the chains as ArviZ's `InferenceData`, or as a `DataTree` with ArviZ 1 or later.
 
-        Its sample statistics are the divergences and the `stats`. `transform` and `model` are as for `Result`, and
-        `key` is for the posterior predictive draws.
+        The divergences and the `stats` become its sample statistics. `transform` and `model` are as for
+        `Result.to_arviz`. `key` is the random key for the posterior predictive draws.
         """
         self._need_sound_samples("to_arviz")
         stats = {} if self.diverged is None else {"diverging": at_last_draw(self.diverged, self._steps)}
@@ -166,7 +190,11 @@ class ChainResult(Estimates, Module):
         )
 
     def to_pandas(self, *, transform: table.Transform | None = None) -> Any:
-        """A `DataFrame` with a column for each coordinate, named as in `summary`, and with "chain" and "draw"."""
+        """Return the draws as a `DataFrame`, with one row for each draw.
+
+        It has a column for each coordinate, named as in `summary`, and the columns "chain" and "draw". `transform` is
+        as for `summary`.
+        """
         whole = table.Table.of("to_pandas", self, transform)
         chain, draw = np.divmod(np.arange(len(whole.points)), int(self._steps))
         return export.to_pandas(whole.layout, whole.points, chain=chain, draw=draw)

@@ -12,9 +12,10 @@ from jaxais.core.module import Module, static
 
 
 class Comparison(Module):
-    """What `compare` returns: `log_bayes_factor` and `log_bayes_factor_se` for two models, and a `summary` of all.
+    """What `compare` returns: the evidences of several models of the same data.
 
-    A model is named by its key in the dict, or its place in the list.
+    `log_bayes_factor` and `log_bayes_factor_se` compare two of the models, and `summary` lists them all. You name a
+    model by its key in the dict that you gave to `compare`, or by its index in the list.
     """
 
     _log_evidences: Array  # (..., K)
@@ -22,16 +23,19 @@ class Comparison(Module):
     _names: tuple[Hashable, ...] = static()
 
     def log_bayes_factor(self, first: Hashable, second: Hashable) -> Array:
-        """The log of the evidence of `first` over that of `second`: positive if the data favour `first`."""
+        """The log evidence of `first` minus that of `second`. It is positive if the data favour `first`."""
         return self._log_evidences[..., self._index(first)] - self._log_evidences[..., self._index(second)]
 
     def log_bayes_factor_se(self, first: Hashable, second: Hashable) -> Array:
-        """Its standard error, for runs from different keys."""
+        """The standard error of `log_bayes_factor`. It assumes that the two runs had different keys."""
         a, b = self._errors[..., self._index(first)], self._errors[..., self._index(second)]
         return jnp.zeros_like(a) if first == second else jnp.hypot(a, b)
 
     def summary(self) -> str:
-        """A table of the models, best first, with each one's probability if all were equally likely before."""
+        """Return a table of the models, best first, as a string to print.
+
+        It includes each model's posterior probability, assuming that all were equally probable before the data.
+        """
         if not self._is_one:
             raise ValueError("summary needs finished runs, outside jit and vmap; these are batches or are traced.")
         values = np.asarray(self._log_evidences, float)
@@ -60,10 +64,11 @@ class Comparison(Module):
 
 
 def compare(results: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
-    """Log Bayes factors with standard errors, from a dict or a list of results: one for each model of the same data.
+    """Compare models of the same data by their log Bayes factors, with standard errors.
 
-    They may be of importance samplers, `sample`, SMC samplers or particle filters. Each log density must
-    include the normalising constants of its prior and likelihood. Any warning of a run is issued again here.
+    `results` is a dict or a list with one result for each model. The results may come from `sample`, importance
+    samplers, SMC samplers or particle filters. Each log density must include the normalising constants of its prior and
+    likelihood. Any warning of a run is issued again here.
     """
     if not isinstance(results, Mapping | Sequence) or len(results) < 2:
         raise TypeError("results must be a dict or a list of two or more results, one for each model.")
@@ -71,8 +76,8 @@ def compare(results: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
     for name, result in named.items():
         if not (hasattr(result, "log_evidence") and hasattr(result, "log_evidence_se")):
             raise TypeError(
-                f"results[{name!r}] is a {type(result).__name__}, which has no evidence with a standard error. For "
-                "that of Markov chains, use sample(..., draws=result.samples)."
+                f"results[{name!r}] is a {type(result).__name__}, which has no evidence with a standard error. To "
+                "estimate the evidence from Markov chains, use sample(..., draws=result.samples)."
             )
         result.check()
         if hasattr(result, "_check_comparable"):

@@ -17,14 +17,16 @@ _ROUNDING = 16  # units in the last place
 
 
 def fuse(results: Result | Sequence[Result]) -> Result:
-    """Pool independent runs on one target: a list of results, or the batch that `vmap` returned.
+    """Pool independent runs on one target into one result.
 
-    The evidence is the mean over all draws, and each run's expectations count in proportion to its total weight
-    (Martino, Elvira, Luengo and Corander, 2017, eqs. 38 and 47). The runs may differ in sampler and size. Samples are
-    kept if every run kept its own. The fused result has no `proposals`.
+    `results` is a list of results, or the batch that `vmap` returned. The runs may differ in sampler and size. The
+    evidence is the mean weight of all the draws, and each run's expectations count in proportion to its total weight
+    (Martino, Elvira, Luengo and Corander, 2017, eqs. 38 and 47). The fused result has samples if every run kept its
+    own. It has no `proposals`.
 
-    More runs do not shrink a bias that they share, so the part of the standard error that stands for it stays too. The
-    fused result has the warnings of its runs, and warns if their evidences differ by many standard errors.
+    More runs do not shrink a bias that they all share, so the part of the standard error that allows for a bias does
+    not shrink either. The fused result has the warnings of its runs. It also warns if their evidences differ by many
+    standard errors.
     """
     runs = checked_runs(results)
     if any(isinstance(run, Reduced) for run in runs):
@@ -71,8 +73,8 @@ def _warn_of_copies(runs: list[Result]) -> None:
     found = [row.tobytes() for batch in rows for row in batch if np.isfinite(row[0])]
     if copies := len(found) - len(set(found)):
         checks.warn(
-            f"{copies} of the results to fuse repeat another, so the standard errors are too small. Give each run a "
-            "key of its own."
+            f"{copies} of the results to fuse repeat another, so the standard errors are too small. They were probably "
+            "run with the same key. Give each run a key of its own."
         )
 
 

@@ -22,42 +22,51 @@ _TAILS = 0.05, 0.95
 
 
 def r_hat(samples: PyTree, *, method: str = "rank") -> PyTree:
-    """The potential scale reduction over half chains: near 1 if they agree, and NaN if nothing ever moved.
+    """R-hat, the potential scale reduction, which says whether Markov chains agree with each other.
 
-    `method` is "rank" or "split". "rank" computes it for the normal scores of the draws, and for those of their
-    distances from the median, and returns the worse. "split" uses the draws as they are (Gelman and others, 2013).
+    Each chain is split in half, and the halves are compared. R-hat is near 1 if they agree. It is NaN if no chain ever
+    moved, or if there are fewer than four steps. The definition is that of Vehtari, Gelman, Simpson, Carpenter and
+    Bürkner (2021). Each coordinate is judged alone, so the result has the structure of one position.
 
-    `samples` is an array or a pytree with leading axes `(chains, steps)`, and each coordinate is judged alone. The
-    definition is that of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). With fewer than four steps it is NaN.
+    Args:
+        samples: an array or a pytree, with leading axes `(chains, steps)`.
+        method: "rank" or "split". "rank" first replaces the draws by their normal scores, which are the quantiles of a
+            standard Gaussian at their ranks. It does the same for their distances from the median, and returns the
+            worse of the two values. "split" uses the draws as they are (Gelman and others, 2013).
     """
     statistics = {"rank": _rank_r_hat, "split": _split_r_hat}
     return _each_coordinate(statistics[checks.one_of("method", method, statistics)], samples)
 
 
 def ess(samples: PyTree, *, method: str = "bulk") -> PyTree:
-    """The effective sample size, by Geyer's (1992) initial monotone sequence. NaN if nothing ever moved.
+    """The effective sample size of Markov chains, which is the number of independent draws that they are worth.
 
-    With `method="bulk"` it is computed from the draws' normal scores. With "tail" it is the lower of the sizes for the
-    5% and 95% quantiles. With "mean" it uses the draws as they are.
+    It uses Geyer's (1992) initial monotone sequence, and follows the same paper as `r_hat`. The result has the
+    structure of one position. It is NaN for a coordinate that never moved.
 
-    `samples` and the source of the definition are as for `r_hat`.
+    Args:
+        samples: an array or a pytree, with leading axes `(chains, steps)`.
+        method: "bulk" computes it from the normal scores of the draws, which `r_hat` explains. "tail" gives the lower
+            of the sizes for the 5% and 95% quantiles. "mean" uses the draws as they are.
     """
     statistics = {"bulk": _bulk_ess, "tail": _tail_ess, "mean": _mean_ess}
     return _each_coordinate(statistics[checks.one_of("method", method, statistics)], samples)
 
 
 def mean_se(samples: PyTree) -> PyTree:
-    """The Monte Carlo standard error of the mean of all draws.
+    """The Monte Carlo standard error of the mean of all the draws, in the structure of one position.
 
-    `samples` and the source of the definition are as for `r_hat`.
+    `samples` is an array or a pytree with leading axes `(chains, steps)`. The definition is from the same paper as that
+    of `r_hat`.
     """
     return _each_coordinate(_mean_se, samples)
 
 
 def autocorrelation(samples: PyTree, *, max_lag: int | None = None) -> PyTree:
-    """Each chain's autocorrelation at the lags 0 to `max_lag`, or at all: leading axes `(chains, lags)`.
+    """The autocorrelation of each chain at the lags 0 to `max_lag`, or by default at every lag.
 
-    `samples` is an array or a pytree with leading axes `(chains, steps)`, and each coordinate is judged alone.
+    `samples` is an array or a pytree with leading axes `(chains, steps)`. Each coordinate is treated alone, and the
+    result has leading axes `(chains, lags)`.
     """
     lags = None if max_lag is None else checks.size("max_lag", max_lag, minimum=0) + 1
     return jax.tree.map(lambda leaf: _autocorrelation(leaf)[:, :lags], _checked(samples))

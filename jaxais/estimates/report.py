@@ -24,38 +24,43 @@ _STEPS_IN_A_SD = 8  # with so few values to take, a coordinate shifts the log ev
 ALARMS = {
     "starved": (
         "In the last step {count} proposal(s) had too few effective draws to estimate a covariance in {dim} "
-        "dimensions, and kept the one they had. Draw more in a step, or use fewer components."
+        "dimensions, so they kept their previous covariance. Take more draws in each step, or use fewer mixture "
+        "components."
     ),
     "recycled": (
-        "The evidence is too low by more than its standard error shows. The weights were divided by proposals or "
-        "components fitted to the draws themselves. That always makes the evidence too low, especially with few draws "
-        "in a step. For an unbiased evidence, run importance_sampling from result.proposals, or use a denominator that "
-        "stays within one step, as d_amis and weights.spatial() do."
+        "The evidence is too low by more than its standard error shows. Each draw was weighed against proposals or "
+        "components fitted to the draws themselves. That makes the weights too small, and so the evidence too low, "
+        "especially with few draws in a step. For an unbiased evidence, run importance_sampling from result.proposals, "
+        "or use a denominator that stays within one step, as d_amis and weights.spatial() do."
     ),
     "early": (
         "The first steps found much less mass than the later ones, so the evidence is too low by more than its "
-        "standard error shows. Run again from result.proposals."
+        "standard error shows. The proposals probably started far from the mass. Run again from result.proposals."
     ),
     "late": (
         "The last steps found much less mass than the earlier ones, so the evidence is too low by more than its "
-        "standard error shows. The proposals left the mass, or lost a mode. Take smaller steps, or use more proposals."
+        "standard error shows. The proposals probably moved away from the mass, or lost a mode. Take smaller steps, or "
+        "use more proposals."
     ),
     "stranded": (
-        "Some proposals never came near the mass, and each has a denominator of its own, so the evidence is too low by "
-        "more than its standard error shows. Run longer, or weigh them together with weights.spatial() or full()."
+        "Some proposals never came near the mass, so the evidence is too low by more than its standard error shows. "
+        "Their draws have denominators of their own, so the other proposals cannot make up for them. Run longer, or "
+        "put all the proposals in one denominator with weights.spatial() or weights.full()."
     ),
     "frozen": (
         "The mixture was frozen while the proposal was still moving, so the evidence is off by more than its standard "
-        "error shows. Raise freeze_after, or run again from result.proposals."
+        "error shows. The denominator stopped taking in new proposals too early. Raise freeze_after, or run again from "
+        "result.proposals."
     ),
     "disagree": (
         "The evidences of the fused runs differ by many standard errors. Check that they have the same target, "
         "constants included. If they do, some of them missed mass, and the fused estimates are unreliable."
     ),
     "boxes": (
-        "These bounded proposals move, or are weighed apart, which means that a denominator holds only some of them. "
-        "Any mass outside a denominator's boxes is lost, so the estimates are right only if every denominator covers "
-        "the whole support. Use Gaussian or StudentT proposals, or importance_sampling."
+        "These bounded proposals move, or are weighed apart, which means that a draw's denominator holds only some of "
+        "them. Any mass outside the boxes in a denominator is lost, so the estimates are right only if every "
+        "denominator covers the whole support. Use Gaussian or StudentT proposals, or keep the boxes fixed and weigh "
+        "them together with importance_sampling."
     ),
     "improper": (
         "The target looks improper: along some parameter its density does not fall off, so the evidence is infinite "
@@ -66,8 +71,9 @@ ALARMS = {
         "budget, or start nearer the mass. If that does not help, the target may be improper."
     ),
     "unexplored": (
-        "The search for the mass ran out of budget. Tempering did not finish and no optimiser settled, so mass may be "
-        "missing. Raise the budget, or give a closer init and a scale."
+        "The search for the mass ran out of budget. Tempering did not finish and no optimiser settled on a mode, so "
+        "some of the mass may have been missed. Raise the budget, or give an init that is closer to the mass, with a "
+        "scale."
     ),
     "misfit": (
         "Fewer than 1 in 200 of the final draws are effective, so the fitted proposal does not match the target, and "
@@ -75,20 +81,22 @@ ALARMS = {
     ),
     "modes": (
         "The run was still finding new modes when it had to stop looking, so some are probably missing and the "
-        "evidence is too low. Raise the budget. If the modes are copies of each other, keep one by bounds or by an "
-        "ordering; and give bounds to a parameter in which the target repeats."
+        "evidence is too low. Raise the budget. If the modes are copies of each other, keep only one of them, with "
+        "bounds or by ordering the parameters. If the target is periodic in a parameter, give that parameter bounds."
     ),
     "piled": (
-        "Some of the mass lies closer to a bound than the floating-point numbers reach, so the estimates are off by "
-        "more than their standard errors show. Write the density in the log or logit of that parameter, or use float64."
+        "Some of the mass lies closer to a bound than the floating-point numbers reach, so no draw can land there, and "
+        "the estimates are off by more than their standard errors show. Write the density in the log or logit of that "
+        "parameter, or use float64."
     ),
     "coarse": (
-        "The posterior is so much narrower than the prior that the coordinates in which the model is sampled round it "
-        "coarsely. That limits the estimates, whatever their standard errors say. Narrow the prior, or use float64."
+        "The posterior is so much narrower than the prior that the draws are rounded coarsely in the coordinates in "
+        "which the model is sampled. The estimates may be less accurate than their standard errors say. Narrow the "
+        "prior, or use float64."
     ),
     "tail": (
-        "Some of the mass lies so far out in a prior's tail that its quantiles cannot be computed there, so the "
-        "estimates are wrong. Widen that prior."
+        "Some of the mass lies so far out in a prior's tail that the prior's quantiles cannot be computed there, so "
+        "the estimates are wrong. Widen that prior."
     ),
     "tolerance": (
         "The budget ran out before the standard error of the log evidence reached the tolerance. Raise the budget."
@@ -98,25 +106,25 @@ ALARMS = {
         "num_samples, or check that score can reach the threshold."
     ),
     "stages": (
-        "Tempering had not reached the target when the steps ran out. The particles were weighted for the rest of the "
-        "way in one jump, which is less reliable. Raise num_steps, or start nearer the mass."
+        "Tempering had not reached the target when the steps ran out. The particles were reweighted from the last "
+        "temperature to the target in one jump, which is less reliable. Raise num_steps, or start nearer the mass."
     ),
     "families": (
         "The particles descend from only a few of the first ones, so the standard errors are unreliable and modes may "
         "have been lost. Raise num_particles or num_moves, or start nearer the mass."
     ),
     "lag": (
-        "The mass lies far out in the tail of the start or the prior. On so long a way the particles lag behind their "
-        "target, and the evidence may be too low by more than its standard error shows. Start wider or nearer, or use "
-        "more particles."
+        "The mass lies far out in the tail of the start or the prior. The particles had so far to travel that they lag "
+        "behind their target, and the evidence may be too low by more than its standard error shows. Use a start that "
+        "is wider or nearer the mass, or use more particles."
     ),
     "strays": (
         "log_reference is not finite at {count} of the first particles, which were given zero weight. The estimates "
         "are right only if start holds draws from log_reference."
     ),
     "nodes": (
-        "Nearly all the weight is on one or two nodes, so the quadrature does not resolve the target. Centre and scale "
-        "the proposals on it, or raise the order."
+        "Nearly all the weight is on one or two nodes, so the quadrature does not resolve the target. Match the means "
+        "and scales of the proposals to the target, or raise the order."
     ),
 }
 
@@ -126,26 +134,29 @@ ALARMS |= dict.fromkeys(("components", "followed"), ALARMS["recycled"])  # its o
 FAILURES = {
     "plateau": (
         "log_density had the same very low value at every final draw, and no draw rose from that plateau. If that "
-        "value stands for -inf, the support was not found: give an init inside it, with bounds or a scale to fit."
+        "value stands for -inf, the support was not found. Give an init inside the support, with bounds or a scale "
+        "that fit it."
     ),
     "bound": (
         "log_bound is too low: log_density exceeded log_bound plus the proposal's log density by up to {size:.3g}, so "
-        "the accepted draws do not follow the target. Raise it, or use a proposal with heavier tails."
+        "the accepted draws do not follow the target. Raise log_bound, or use a proposal with heavier tails."
     ),
     "concave": (
         "log_density is not concave: it rose {size:.3g} above one of its tangents. Use rejection with a bound, or "
         "importance sampling."
     ),
     "hull": (
-        "The tangents at points enclose no finite area. log_density and its slope must be finite at each, and where "
-        "the support is unbounded, they must lie on both sides of the mode."
+        "The tangents at points enclose no finite area, so they cannot serve as an envelope. log_density and its slope "
+        "must be finite at each of the points. If the support is unbounded, the points must lie on both sides of the "
+        "mode."
     ),
     "no event": (
         "No draw of the last level reached the threshold. Raise max_levels or num_samples, or check that score can "
         "reach it."
     ),
     "exhausted": (
-        "max_evals ran out with {size:.0f} samples still missing. Raise it, or use an envelope nearer the target."
+        "max_evals ran out with {size:.0f} samples still missing. Raise max_evals, or use an envelope that is closer "
+        "to the target, so that fewer candidates are rejected."
     ),
 }
 
@@ -165,8 +176,9 @@ def failure(result: Any) -> str | None:
         )
     if not np.isfinite(top):
         return (
-            "A proposal's density was zero or NaN at its own draw, so the weights are undefined. "
-            f"A traced cov or scale may not be positive definite, or scale or df is too extreme for {top.dtype}."
+            "A proposal's density was zero or NaN at its own draw, so the weights are undefined. A traced cov or scale "
+            "may not be positive definite, since a traced value cannot be checked in advance. Otherwise, scale or df "
+            f"is too extreme for {top.dtype}."
         )
     return None
 
@@ -270,10 +282,15 @@ def lost_resolution(level: Any, error: float = math.inf) -> list[str]:
         return []
     step = float(np.spacing(np.abs(level)))
     return [
-        f"log_density is near {float(level):.3g}, where {level.dtype} rounds it in steps of {step:.2g}. That "
-        "resolution limits the estimates, whatever their standard errors say. Take the constant out of its formula"
+        f"log_density is near {float(level):.3g}, where {level.dtype} rounds it in steps of {step:.2g}. At that "
+        "resolution, the estimates may be less accurate than their standard errors say. Remove any large constant term "
+        "from its formula"
         + _or_float64(level.dtype)
-        + (" If it is far higher elsewhere, check the start, and take smaller steps." if level < 0 else "")
+        + (
+            " If it is far higher elsewhere, the run is far from the mass: check the start, and take smaller steps."
+            if level < 0
+            else ""
+        )
     ]
 
 
@@ -283,8 +300,9 @@ def _coarse_position(result: Any, sums: Any, ess: float) -> list[str]:
     steps = result._spacing(mean)
     return [
         f"{result._layout.names()[i]} is near {mean[i]:.7g} with a standard deviation of {sd[i]:.2g}, but there "
-        f"{mean.dtype} draws it in steps of {steps[i]:.2g}. That resolution limits the estimates, whatever their "
-        f"standard errors say. {result._ADVICE_ON_STEPS}{_or_float64(mean.dtype)}"
+        f"{mean.dtype} draws it in steps of {steps[i]:.2g}. At that resolution, many draws round to the same number, "
+        "and the estimates may be less accurate than their standard errors say. "
+        f"{result._ADVICE_ON_STEPS}{_or_float64(mean.dtype)}"
         for i in np.flatnonzero(_is_coarse(result, ess, sd, steps))[:1]
     ]
 

@@ -26,8 +26,8 @@ _MOST_EXPORTED = 10_000
 class Result(Estimates, Module):
     """Weighted samples of a target, and the estimates they give.
 
-    It is a pytree, so `jit` and `vmap` can return it; after `vmap`, every estimate has the batch axes in front.
-    Positions come back in the structure of the start.
+    It is a pytree, so `jit` and `vmap` can return it. After `vmap`, every estimate has the batch axes in front. Draws
+    and estimates have the same structure as the positions that the run started from.
 
     It holds the draws in `samples`. Its estimates are `log_evidence`, `mean`, `std`, `cov`, `quantile` and
     `expectation`. Their standard errors are `log_evidence_se`, `mean_se` and `expectation_se`. Its diagnostics are
@@ -35,9 +35,9 @@ class Result(Estimates, Module):
     `to_arviz`, `to_pandas`, `to_getdist` and `check`.
 
     Attributes:
-        log_weights: the logs of the S unnormalised weights, whose mean estimates the evidence. It is `None` with
-            `keep_samples=False`.
-        proposals: the proposals as the run left them, from which another can start.
+        log_weights: the logs of the unnormalised weights, with shape `(S,)`. The mean of the weights estimates the
+            evidence. It is `None` with `keep_samples=False`.
+        proposals: the proposals at the end of the run. Another run can start from them.
     """
 
     log_weights: Array | None
@@ -58,12 +58,15 @@ class Result(Estimates, Module):
 
     @property
     def samples(self) -> PyTree:
-        """The draws, with a leading axis S. They follow the target only together with `log_weights`."""
+        """The draws, with a leading axis of length S. It is `None` if the run had `keep_samples=False`.
+
+        They follow the target only when they are weighted by `log_weights`. `resample` gives equally weighted draws.
+        """
         return None if self._points is None else self._layout.draws(self._points)
 
     @property
     def log_evidence(self) -> Array:
-        """The log of the integral of the target."""
+        """The estimated log of the evidence, which is the integral of the target."""
         return _log_evidence(self._tally, self._sums)
 
     @property
@@ -73,22 +76,28 @@ class Result(Estimates, Module):
 
     @property
     def ess(self) -> Array:
-        """The effective sample size, (Σw)² / Σw²."""
+        """The effective sample size, (Σw)² / Σw². It is roughly how many equally weighted draws these are worth."""
         return self._sums.ess
 
     @property
     def pareto_k(self) -> Array:
-        """How heavy the tail of the weights is, as in `psis`. Above 0.7 is bad. It is NaN with `keep_samples=False`."""
+        """How heavy the tail of the weights is, as `psis` measures it.
+
+        Above 0.7, the estimates are unreliable. It is NaN if the run had `keep_samples=False`.
+        """
         if self.log_weights is None:
             return jnp.full_like(self._sums.top, jnp.nan)
         return self._each_run(lambda run: pareto.pareto_k(run.log_weights))
 
     def std(self) -> PyTree:
-        """The standard deviation of each coordinate."""
+        """The estimated standard deviation of each coordinate, in the structure of one position."""
         return self._layout.unflatten(jnp.sqrt(jnp.diagonal(self.cov(), axis1=-2, axis2=-1)))
 
     def quantile(self, q: Any) -> PyTree:
-        """Each coordinate's quantiles at `q`, a number or array in [0, 1] whose axes come first."""
+        """The weighted quantiles of each coordinate at the levels `q`, which is a number or an array in [0, 1].
+
+        They have the structure of one position, with the axes of `q` in front.
+        """
         self._need_samples("quantile")
         q = checked_levels(q, self._sums.top.dtype)
 
@@ -99,7 +108,7 @@ class Result(Estimates, Module):
         return self._layout.unflatten(self._each_run(of_run))
 
     def expectation(self, f: Callable[[Any], PyTree]) -> PyTree:
-        """The mean of `f`, which takes one position and returns an array or a pytree."""
+        """The estimated mean of `f` under the target. `f` takes one position, and returns an array or a pytree."""
         return self._average("expectation", f, "mean")
 
     def expectation_se(self, f: Callable[[Any], PyTree]) -> PyTree:
@@ -107,7 +116,10 @@ class Result(Estimates, Module):
         return self._average("expectation_se", f, "mean_se")
 
     def resample(self, key: Array, n: int) -> PyTree:
-        """`n` equally weighted samples in random order, by systematic resampling. Some may repeat."""
+        """Return `n` equally weighted draws in random order, with a leading axis of length `n`.
+
+        They are picked from `samples` by systematic resampling, so some may repeat.
+        """
         self._need_samples("resample")
         memory.require_draws("n", checks.size("n", n), self._layout.dim, self._sums.top.dtype)
         pick_key, order_key = jax.random.split(checks.random_key(key))
@@ -119,10 +131,11 @@ class Result(Estimates, Module):
         return self._layout.draws(self._each_run(pick))
 
     def summary(self, *, transform: table.Transform | None = None) -> str:
-        """A table of the estimates and diagnostics, with any warnings, to print.
+        """Return a table of the estimates and diagnostics, with any warnings, as a string to print.
 
         Args:
-            transform: a JAX function from one draw to an array or a pytree, whose estimates the table then holds.
+            transform: a JAX function from one draw to an array or a pytree. The table then describes its values in
+                place of the parameters.
         """
         checks.one_run("summary", self, self._sums.top.ndim)
         if transform is None:
@@ -140,15 +153,19 @@ class Result(Estimates, Module):
         transform: Callable[[Any], PyTree] | None = None,
         model: Any = None,
     ) -> Any:
-        """One chain of equally weighted draws, as ArviZ's `InferenceData`, or from its version 1 a `DataTree`.
+        """Return equally weighted draws as ArviZ's `InferenceData`, or as a `DataTree` with ArviZ 1 or later.
+
+        The draws are resampled, and stored as one chain.
 
         Args:
-            key: for the resampling; a fixed one by default.
-            num_samples: by default the ESS, up to 10,000, so that ArviZ does not overestimate their precision.
-            transform: from one position to what should be stored for it, such as a NumPyro model's `constrain`.
+            key: the random key for the resampling. By default a fixed key is used.
+            num_samples: how many draws to store. By default it is the effective sample size, up to 10,000, so that
+                ArviZ does not overestimate their precision.
+            transform: a function from one position to what should be stored for it, such as a NumPyro model's
+                `constrain`.
             model: a NumPyro or PyMC model, which adds the groups "log_likelihood", "observed_data" and
-                "posterior_predictive". By default it is the one that was sampled, which a result forgets when it is
-                saved, fused or returned from `jit`. `False` leaves those groups out.
+                "posterior_predictive". By default it is the model that was sampled. A result forgets that model when it
+                is saved, fused or returned from `jit`, so pass it again then. `False` leaves those groups out.
         """
         key = jax.random.key(0) if key is None else checks.random_key(key)
         draws = jax.tree.map(lambda leaf: leaf[None], self._exported("to_arviz", key, num_samples))
@@ -165,15 +182,16 @@ class Result(Estimates, Module):
         num_samples: int | None = None,
         transform: table.Transform | None = None,
     ) -> Any:
-        """A `DataFrame` of equally weighted draws, with a column for each coordinate, named as in `summary`.
+        """Return equally weighted draws as a `DataFrame`, with a column for each coordinate, named as in `summary`.
 
         Args:
-            weighted: give all the draws that have weight instead, with a column "weight" that sums to one.
+            weighted: if true, nothing is resampled. The table then holds every draw whose weight is not zero, and has a
+                column "weight" that sums to one.
             key, num_samples, transform: as for `to_arviz`.
         """
         if weighted:
             if key is not None or num_samples is not None:
-                raise ValueError("key and num_samples are for resampling, which weighted=True leaves out.")
+                raise ValueError("key and num_samples are for resampling, but weighted=True does not resample.")
             whole = table.Table.of("to_pandas", self, transform)
             return export.to_pandas(whole.layout, whole.points, weight=whole.weights)
         draws = self._exported("to_pandas", jax.random.key(0) if key is None else key, num_samples)

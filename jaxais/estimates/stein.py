@@ -13,16 +13,20 @@ _ROWS = 32  # of the matrix of pairs, held at a time
 
 
 def stein_discrepancy(log_density: LogDensity, samples: PyTree, *, scale: PyTree = 1.0) -> Array:
-    """The kernel Stein discrepancy with the kernel (1 + |x − y|²)^−½ (Gorham and Mackey, 2017).
+    """The kernel Stein discrepancy (Gorham and Mackey, 2017), which measures how far draws are from the target.
 
-    For S draws from the target it falls as 1 / √S, and for others it levels off. Unlike R-hat it sees a bias that all
-    chains share, but it hardly sees a missing mode. The target must be smooth, and fade to zero at any edge of its
-    support. It takes S gradients and O(S² d) time, so thin long chains first.
+    It is one number, and it uses the kernel (1 + |x − y|²)^−½. For S draws from the target it falls as 1 / √S, whereas
+    for draws from another distribution it levels off. Unlike R-hat, it detects a bias that all the chains share. But it
+    hardly detects a missing mode.
+
+    The target must be smooth, and must fade to zero at any edge of its support. The cost is S gradients and O(S² d)
+    time, so thin long chains first.
 
     Args:
-        log_density: the target, differentiable by JAX.
+        log_density: the target, which JAX must be able to differentiate.
         samples: an array or a pytree, with leading axes `(chains, steps)`.
-        scale: the unit of distance, which broadcasts against one position; the target's standard deviations suit.
+        scale: the unit in which distances are measured. It broadcasts against one position. The target's standard
+            deviations are a good choice.
     """
     samples = checks.floats("samples", samples)
     if len(axes := {leaf.shape[:2] for leaf in jax.tree.leaves(samples)}) > 1 or len(min(axes)) < 2 or 0 in min(axes):

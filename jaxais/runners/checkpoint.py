@@ -83,8 +83,8 @@ class Checkpoint:
         elif self._other_software:
             checks.warn(
                 f"The checkpoint {self._path} was written by {self._other_software}, and this is "
-                f"{identity.software()}. Its first piece of work came out the same, so it resumes; a change to the "
-                "sampler or the target that does not show there goes unseen.",
+                f"{identity.software()}. Its first piece of work was repeated and gave the same outcome, so the run "
+                "resumes. A change to the sampler or the target that does not affect that work cannot be detected.",
                 RuntimeWarning,
             )
 
@@ -116,7 +116,7 @@ class Checkpoint:
         """
         if self.version == 1 and self.saved and len(self.saved[0]) == 2 != len(jax.tree.leaves(carry)):
             del self.saved[0]
-            self.adopt(True, "It resumes, and a change to the start, the sampler or the target goes unseen.")
+            self.adopt(True, "It resumes, but a change to the start, the sampler or the target cannot be detected.")
         return bool(self.saved)
 
     def restored(self, part: int, like: PyTree) -> PyTree:
@@ -148,8 +148,8 @@ class Checkpoint:
         except OSError as error:
             if not self._has_warned:
                 checks.warn(
-                    f"The checkpoint {self._path} could not be written ({error}). The run goes on and will try again; "
-                    "if it is stopped, it resumes from the last one that was written.",
+                    f"The checkpoint {self._path} could not be written ({error}). The run goes on and will try again. "
+                    "If it is stopped, it will resume from the last checkpoint that was written.",
                     RuntimeWarning,
                 )
             self._has_warned = True
@@ -178,5 +178,5 @@ class Checkpoint:
         writer = f"; it was written by {self._other_software}" if self._other_software else ""
         raise ValueError(
             f"checkpoint {self._path} belongs to another run. What differs: {difference}{writer}. It was left as it "
-            "is: repeat the first call to resume it, or give another path."
+            "is. To resume it, repeat the call that wrote it. To start a new run, give another path."
         )

@@ -38,21 +38,26 @@ def run(
     progress: bool = False,
     checkpoint: PathLike | None = None,
 ) -> ResultType:
-    """Run `sampler` from `start` for `num_steps` steps, as one compiled loop.
+    """Run `sampler` from `start` for `num_steps` steps, as one compiled loop, and return its result.
 
-    It compiles once for each target and set of sizes. New keys, proposals, step sizes and data in a `Partial` reuse
-    that, and other changes to the target's data compile again.
+    An importance sampler gives a `Result`, and a Markov kernel gives a `mcmc.ChainResult`.
+
+    The loop is compiled once for each target and each set of array sizes. It is reused with new keys, proposals and
+    step sizes, and with new data that the target holds in a `jax.tree_util.Partial`. Any other change to the target's
+    data compiles it again.
 
     Args:
         key: a JAX random key. The same key gives the same result.
-        sampler: such as `pi_mais(log_density, ...)` or `nuts(log_density)`.
-        start: the first proposals, such as `Gaussian(means, scale=2.0)`; for a Markov kernel, the chains' positions,
-            with a leading chain axis. A kernel whose target is a model takes them in the model's own units, and needs
-            none.
+        sampler: an importance sampler or a Markov kernel, such as `pi_mais(log_density, ...)` or `nuts(log_density)`.
+        start: for an importance sampler, the first proposals, such as `Gaussian(means, scale=2.0)`. For a Markov
+            kernel, the chains' first positions, with a leading axis over the chains. If the kernel's target is a model,
+            give the positions in the model's own units, or leave them out.
         num_steps: the number of steps, which the papers call T.
-        num_chains: how many chains to start near a model's own start, in place of `start`; 4 by default.
-        num_warmup: for a Markov kernel, earlier steps that are discarded, and that tune whatever it was not given.
-            By default 1000 if it has a step size to tune, and otherwise none.
+        num_chains: for a kernel whose target is a model, how many chains to start near the model's own start. It is 4
+            by default, and cannot be combined with `start`.
+        num_warmup: for a Markov kernel, the number of extra steps that come first and are discarded. They tune any
+            setting that the kernel was not given. By default there are 1000 if the kernel has a step size to tune, and
+            otherwise none.
         thin: for a Markov kernel, store only every `thin`-th of the `num_steps` steps.
         keep_samples: if false, only running sums are kept, and memory does not grow with `num_steps`. The exception is
             a denominator that spans the whole run, as in AMIS, which needs its past draws while it runs.
@@ -63,8 +68,8 @@ def run(
 
     Raises:
         SamplingError: if no draw has a finite weight, a chain starts outside the support, or the target returned +inf.
-            Under `jit` or `vmap` nothing is raised or warned of: the estimates of such a run are NaN, and the result's
-            `check` tells why.
+            Under `jit` or `vmap`, no error or warning can be raised. There the estimates of such a run are NaN, and the
+            result's `check` tells why.
     """
     if isinstance(sampler, type) or not all(hasattr(sampler, name) for name in ("init", "step", "result")):
         raise TypeError(f"sampler must be a sampler such as jaxais.apis(log_density), not {sampler!r}.")
@@ -72,7 +77,10 @@ def run(
         raise TypeError(f"sampler takes data at each step, which run cannot give it. Use {runner}.")
     key, num_steps, thin = checks.random_key(key), checks.size("num_steps", num_steps), checks.size("thin", thin)
     if start is not None and num_chains is not None:
-        raise ValueError("num_chains is for a model's own start. With start, its leading axis counts the chains.")
+        raise ValueError(
+            "num_chains is for a model's own start, so it cannot be given with start. The leading axis of start sets "
+            "the number of chains."
+        )
     if hasattr(sampler, "_starting"):
         start = sampler._starting(start, num_chains)
     elif start is None and isinstance(sampler, Markov):

@@ -24,20 +24,20 @@ _BYTES_A_KEY, _BYTES_A_BATCH, _USUAL_BATCH = 32, 1600, 4
 
 
 class Study(Module):
-    """What `study` returns, with the error of its estimates as `mse` and `mse_se`.
+    """What `study` returns: the estimate from each repetition. `mse` and `mse_se` measure their error.
 
     Attributes:
-        estimates: what the function returned, with a leading axis over the repetitions on each leaf.
+        estimates: what the function returned. Each leaf has a leading axis over the repetitions.
     """
 
     estimates: PyTree
 
     def mse(self, truth: PyTree) -> PyTree:
-        """The mean squared error against `truth`, elementwise: shaped like one estimate."""
+        """The mean squared error of the estimates against `truth`, for each element. It is shaped like one estimate."""
         return jax.tree.map(lambda errors: jnp.mean(errors, axis=0), self._squared_errors(truth))
 
     def mse_se(self, truth: PyTree) -> PyTree:
-        """The standard error of `mse`. Where a few bad runs set the MSE, this is itself rough."""
+        """The standard error of `mse`. If a few bad runs dominate the MSE, this standard error is itself rough."""
         return jax.tree.map(lambda e: jnp.std(e, axis=0, ddof=1) / math.sqrt(len(e)), self._squared_errors(truth))
 
     def _squared_errors(self, truth: PyTree) -> PyTree:
@@ -67,17 +67,20 @@ def study(
     progress: bool = False,
     checkpoint: PathLike | None = None,
 ) -> Study:
-    """Call `estimate` on each of `jax.random.split(key, repeats)`, compiled and vectorised.
+    """Repeat an estimate with many independent keys, to measure its error.
 
-    What `estimate` does not return is never computed: a study of `run(...).mean()` stores no samples.
+    It calls `estimate` on each key of `jax.random.split(key, repeats)`, compiled and vectorised. Anything that
+    `estimate` does not return is never computed. For example, a study of `run(...).mean()` stores no samples.
 
     Args:
         key: a JAX random key.
-        estimate: a function from a key to an array or a pytree. It is traced, so runs inside it raise no warnings.
-            Return a result's `warned` to know which would have, or the result itself, whose `check` says why.
-        repeats: how many repetitions.
-        batch_size: how many run at once on a device, under `vmap`. By default it suits the device and `memory_budget`.
-        memory_budget: the bytes that the repetitions under way may take on each device.
+        estimate: a function from a key to an array or a pytree. It is traced, so runs inside it raise no warnings. To
+            learn which runs would have warned, return each result's `warned`. Or return the result itself, and call its
+            `check` afterwards to see why.
+        repeats: the number of repetitions.
+        batch_size: how many repetitions run at once on each device, under `vmap`. By default it is chosen to suit the
+            device and `memory_budget`.
+        memory_budget: the number of bytes that the running repetitions may use on each device.
         mesh: devices among which to share the repetitions. With several processes, each makes the same call, and each
             gets all the estimates.
         progress: whether to show a progress bar on standard error.

@@ -12,10 +12,11 @@ from jaxais.storage import records
 
 
 def save(path: PathLike, result: Any) -> None:
-    """Write a result, a batch of them, a `Study` or an `Integrator`'s state, in a form that every later release reads.
+    """Write a result to a file, in a format that every later release can read.
 
-    An earlier saved result there is replaced, atomically, and keeps its permissions. Any other file is refused, and
-    left as it is.
+    `result` may also be a batch of results, a `Study` or the state of an `Integrator`. If `path` already holds a saved
+    result, that file is replaced atomically and keeps its permissions. If it holds any other file, this raises an error
+    and leaves the file as it is.
     """
     file = archive.checked_path("path", path)
     if type(result) not in records.RESULTS:
@@ -39,12 +40,12 @@ def require_replaceable(path: PathLike) -> None:
 
 
 def load(path: PathLike, *, like: PyTree = None) -> Any:
-    """Read a file that `save` wrote. No code in the file is ever run.
+    """Read a file that `save` wrote, and return what was saved. No code in the file is ever run.
 
     Args:
-        path: the file.
-        like: one position, or one of a filter's states, if those were of your own class, such as an Equinox module or a
-            named tuple. Without it they come back as dicts of their fields.
+        path: the file to read.
+        like: an example of one position, or of one state of a filter. Give it if those were of your own class, such as
+            an Equinox module or a named tuple. Without it, they come back as dicts of their fields.
     """
     file = archive.checked_path("path", path)
     header, arrays = archive.read(file, "result")
