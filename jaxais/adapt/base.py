@@ -33,15 +33,17 @@ def _is_setting(field: dataclasses.Field[Any], value: Any) -> bool:
 
 
 class Adaptation(Module):
-    """A rule for adapting proposals. Override any of the hooks `init`, `before` and `after`.
+    """A rule for adapting proposals. To write your own, override any of the hooks `init`, `before` and `after`.
 
-    Each hook gets a `State`, and returns it with some fields changed, or just the new proposals; the last also gets the
-    `Batch` of the step. A subclass is a frozen dataclass and a pytree. Its real numbers and arrays are traced. Its
-    strings, its functions and the fields that it annotates as int or bool stay as they are, so they can be sizes.
+    Each hook receives a `State`. It returns either that state with some fields changed, or just the new proposals.
+    `after` also receives the `Batch` of the step's draws.
 
-    `target(point)` is the log density at one flat point, which JAX can map and differentiate. Those calls are counted,
-    except inside a cond or a while_loop. There, use `target.evaluate(points, state.tally)`, which returns the values
-    and the tally to put back.
+    A subclass is a frozen dataclass and a pytree. Its real numbers and arrays are traced. Its strings, its functions
+    and the fields that it annotates as int or bool are not traced, so they can set the sizes of arrays.
+
+    In a hook, `target(point)` gives the log density at one flattened point, and JAX can map and differentiate it. These
+    calls are added to the run's count of evaluations, except inside a cond or a while_loop. There, call
+    `target.evaluate(points, state.tally)` instead. It returns the values and a new tally, which you put in the state.
     """
 
     @classmethod
@@ -60,15 +62,18 @@ class Adaptation(Module):
         return flatten, unflatten
 
     def init(self, key: Array, target: Target, state: State) -> State:
-        """Called once. It may set `memory` and change the form of `proposals`; later hooks must keep their shapes."""
+        """Prepare the state before the first step.
+
+        This hook may set `memory` and change the form of `proposals`. The other hooks must keep the shapes of both.
+        """
         return state
 
     def before(self, key: Array, target: Target, state: State) -> State:
-        """Called before a step draws."""
+        """Update the state at the beginning of each step, before its points are drawn."""
         return state
 
     def after(self, key: Array, target: Target, state: State, batch: Batch) -> State:
-        """Called once a step's draws are weighed."""
+        """Update the state at the end of each step, once the draws in `batch` have been weighed."""
         return state
 
     def _fitted_share(self, dim: int, group_share: float) -> float:

@@ -76,9 +76,10 @@ def _fit(
 
 
 def mixture_em(*, rao_blackwellised: bool = True) -> Adaptation:
-    """The rule of `m_pmc`: take the proposals as one mixture, and refit its weights, means and covariances by EM.
+    """The rule of `m_pmc`: treat the proposals as one mixture, and refit it to the weighted draws of each step.
 
-    If `rao_blackwellised`, every draw informs every component by its responsibility; otherwise only the one that made
-    it. A Student-t keeps its degrees of freedom.
+    One step of expectation-maximisation (EM) updates the components' weights, means and covariances. A Student-t keeps
+    its degrees of freedom. If `rao_blackwellised` is true, every draw counts towards every component, in proportion to
+    the probability that the component made it. Otherwise a draw counts only towards the component that did make it.
     """
     return _MixtureEM(bool(rao_blackwellised))

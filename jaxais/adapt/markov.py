@@ -44,15 +44,19 @@ class Recycling(Relocation):
 
 
 def markov(*, step_size: PyTree = None, move: str = "parallel", kernel: Kernel | None = None) -> Adaptation:
-    """The rule of the layered samplers: before each step, move the means by a transition that keeps the target.
+    """The rule of the layered samplers: before each step, move the proposals' means by one step of a Markov chain.
+
+    The chains leave the target invariant. Give either `step_size`, with a `move` if you like, or a `kernel`.
 
     Args:
-        step_size: the candidates' standard deviation, the paper's λ. It broadcasts against the means as `scale` does.
-        move: "parallel", N independent random walks; "block", one walk of all N means at once, which rarely accepts
-            unless N is small; "gibbs", N consecutive states of a single walk; or "sample", sample Metropolis-Hastings,
-            whose one candidate a step is drawn around the mean of the start.
-        kernel: in place of those two, any Markov kernel with its step size, such as `hmc(step_size=0.2)`. If it has a
-            `log_density` of its own the chains follow that, and the draws are still weighed against the target.
+        step_size: the standard deviation of the chains' candidates, which the paper calls λ. It broadcasts against the
+            means, as the `scale` of a `Gaussian` does.
+        move: how the N means move. With "parallel", they are N independent random walks. With "block", one walk moves
+            them all at once, which is rarely accepted unless N is small. With "gibbs", they are N consecutive states of
+            a single walk. "sample" is sample Metropolis-Hastings, in which each step draws one candidate around the
+            mean of the start, and that candidate may replace one of the means.
+        kernel: any Markov kernel that has been given its step size, such as `hmc(step_size=0.2)`. If it has a
+            `log_density` of its own, the chains follow that, and the draws are still weighed against the target.
     """
     if (step_size is None) == (kernel is None) or (kernel is not None and move != "parallel"):
         raise TypeError("markov needs either step_size, with a move if you like, or kernel, and not both.")

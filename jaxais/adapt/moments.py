@@ -66,29 +66,30 @@ class _ClippedMoments(_AllMoments):
 
 
 def local_mean(*, steps_per_epoch: int = 1) -> Adaptation:
-    """The rule of `apis`: move every proposal to the mean of its own draws, weighed against itself alone.
+    """The rule of `apis`: move each proposal to the weighted mean of its own draws.
 
-    That happens after each epoch of `steps_per_epoch` steps, with the draws of that epoch.
+    For this mean, each draw is weighed against its own proposal alone. The proposals move after each epoch of
+    `steps_per_epoch` steps, and use the draws of that epoch.
     """
     return _LocalMean(checks.traced_count("steps_per_epoch", steps_per_epoch))
 
 
 def all_moments() -> Adaptation:
-    """The rule of `amis`: give the single proposal the mean and covariance of all draws, as they now weigh."""
+    """The rule of `amis`: give the single proposal the mean and covariance of all the weighted draws so far."""
     return _AllMoments()
 
 
 def last_moments() -> Adaptation:
     """The rule of `modified_amis`: give the single proposal the mean and covariance of the last step's draws.
 
-    They are weighed against that proposal alone.
+    For these moments, the draws are weighed against that proposal alone.
     """
     return _LastMoments()
 
 
 def clipped_moments(*, num_clipped: int | None = None) -> Adaptation:
-    """The rule of `n_pmc`: as `last_moments`, with the `num_clipped` largest weights made equal.
+    """The rule of `n_pmc`, which is `last_moments` with the `num_clipped` largest weights made equal.
 
-    By default that is √M of the M draws.
+    By default `num_clipped` is √M, where M is the number of draws in a step.
     """
     return _ClippedMoments(None if num_clipped is None else checks.size("num_clipped", num_clipped))

@@ -68,10 +68,13 @@ def pick_locally(key: Array, batch: Batch, old: Array) -> Array:
 
 
 def global_resampling(*, method: str = "multinomial") -> Adaptation:
-    """The rule of `pmc`: resample the N new means from all of the step's draws, by a `method` of `jaxais.resample`."""
+    """The rule of `pmc`: resample the N new means from all the draws of the step.
+
+    `method` is one of the methods of `jaxais.resample`.
+    """
     return _Global(checks.one_of("resampling method", method, resampling.SCHEMES))
 
 
 def local_resampling() -> Adaptation:
-    """The rule of `lr_pmc`: resample each proposal's new mean from its own draws, so that none is lost."""
+    """The rule of `lr_pmc`: resample each proposal's new mean from its own draws, so that no proposal dies out."""
     return _Local()

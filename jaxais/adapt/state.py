@@ -13,14 +13,16 @@ from jaxais.weights.history import History
 
 
 class State(Module):
-    """An importance sampler between two steps. `replace` gives a copy with some fields changed.
+    """The state of an importance sampler between two steps. `replace` gives a copy with some fields changed.
 
     Attributes:
-        proposals: what the next step draws from. `proposals.centres` is `(N, d)`, and `moved_to` replaces it.
-        memory: any pytree that the adaptation rule keeps.
+        proposals: the proposals that the next step draws from. `proposals.centres` holds their means, with shape
+            `(N, d)`, and `moved_to` replaces those.
+        memory: any pytree that the adaptation rule keeps from one step to the next.
         step: the number of steps whose draws have been weighed.
-        sums: the running estimates from all draws so far, on flat coordinates: `.mean`, `.cov`, `.ess`.
-        tally: the count of the target's calls; `target.evaluate` takes it and returns the next.
+        sums: the running estimates from all the draws so far, over the flattened coordinates. It has `.mean`, `.cov`
+            and `.ess`.
+        tally: the count of the target's calls. `target.evaluate` takes it, and returns the updated count.
         num_starved: how many proposals had too few effective draws for the last update. The result warns of them.
     """
 
@@ -37,16 +39,16 @@ class State(Module):
 
 
 class Batch(Module):
-    """One step's draws: M from each of N proposals. A `Mixture` counts as one proposal.
+    """The draws of one step, which are M from each of N proposals. A `Mixture` counts as one proposal.
 
-    `own_log_weights` weighs each draw against its own proposal alone.
+    Besides these attributes it has `own_log_weights`, which weighs each draw against its own proposal alone.
 
     Attributes:
-        points: `(M, N, d)`, flat.
-        log_target: `(M, N)`, the target there; −inf where it was NaN.
-        log_weights: `(M, N)`, against the sampler's denominator.
-        log_own: `(M, N)`, the density of the draw's own proposal.
-        sources: `(M, N)`, the index of the proposal or mixture component that made each draw.
+        points: the draws as flattened vectors, with shape `(M, N, d)`.
+        log_target: the log density of the target at each draw, with shape `(M, N)`. A NaN is replaced by −inf.
+        log_weights: the log weights under the sampler's denominator, with shape `(M, N)`.
+        log_own: the log density of each draw under the proposal that made it, with shape `(M, N)`.
+        sources: the index of the proposal or mixture component that made each draw, with shape `(M, N)`.
     """
 
     points: Array
@@ -57,5 +59,5 @@ class Batch(Module):
 
     @property
     def own_log_weights(self) -> Array:
-        """`(M, N)`, against the draw's own proposal alone."""
+        """The log weight of each draw against its own proposal alone, with shape `(M, N)`."""
         return log_ratio(self.log_target, self.log_own)

@@ -39,11 +39,14 @@ DEFAULT_WINDOW = 100
 def gamis(
     log_density: LogDensity, *, samples_per_proposal: int, weighting: Weighting, adaptation: Adaptation
 ) -> "Gamis":
-    """An adaptive importance sampler from its parts.
+    """Build an adaptive importance sampler from a denominator and an adaptation rule, to give to `run`.
+
+    The name stands for generalised adaptive multiple importance sampling (Martino, Elvira, Luengo and Corander, 2017).
+    Each step draws from the proposals, weighs the draws, and adapts the proposals.
 
     Args:
         log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
-        samples_per_proposal: draws from each proposal in each step, the papers' M or K.
+        samples_per_proposal: the number of draws from each proposal in each step, which the papers call M or K.
         weighting: a denominator from `jaxais.weights`.
         adaptation: a rule from `jaxais.adapt`, or your own subclass of `jaxais.adapt.Adaptation`.
     """
@@ -79,10 +82,11 @@ class Gamis(Module):
     def init(
         self, key: Array, start: Proposals | Mixture, *, num_steps: int | None = None, keep_samples: bool = False
     ) -> State:
-        """The state before the first step.
+        """Return the state before the first step, whose proposals are `start`.
 
-        A denominator that spans the whole run reserves `num_steps` steps, 100 by default; further steps begin a new
-        mixture. With `keep_samples`, one that spans several steps keeps them all for `result`.
+        The options matter if the denominator spans several steps. One that spans the whole run reserves memory for
+        `num_steps` steps, or 100 by default, and any further steps begin a new mixture. With `keep_samples`, the state
+        keeps the draws of all those steps, so that `result` can give their final weights.
         """
         if not isinstance(start, Proposals | Mixture):
             hint = " Pass it through jaxais.interop.from_distribution." if hasattr(start, "event_shape") else ""
@@ -123,10 +127,10 @@ class Gamis(Module):
         memory.require_draws(name, size, dim, start.dtype, devices=devices.count())
 
     def step(self, key: Array, state: State) -> tuple[State, Draws]:
-        """Advance by one step.
+        """Take one step, and return the new state and the step's draws.
 
-        With a denominator that spans several steps, later steps revise these draws' weights: take estimates from
-        `result`.
+        If the denominator spans several steps, later steps revise the weights of these draws. So take your estimates
+        from `result`.
         """
         if not isinstance(state, State):
             raise TypeError(f"state must be what init or step returned, not a {type(state).__name__}.")
@@ -149,7 +153,10 @@ class Gamis(Module):
         return state, Draws(target.layout.unflatten(points.reshape(-1, points.shape[-1])), log_weights.reshape(-1))
 
     def result(self, state: State, draws: Draws | None = None) -> Result:
-        """The estimates so far. With the `draws` of all steps, stacked as `lax.scan` does, it holds the samples too."""
+        """Return a `Result` with the estimates so far.
+
+        It holds the samples too if you pass the `draws` of all the steps, stacked as `lax.scan` stacks them.
+        """
         if draws is not None:
             steps = int(state.step) if checks.is_concrete(state.step) else "steps"
             wanted = steps, self.samples_per_proposal * len(state.proposals)

@@ -20,21 +20,24 @@ def _is_size(x: np.ndarray) -> np.ndarray:
 
 
 def gapis(log_density: LogDensity, *, samples_per_proposal: int, learning_rate: Any, repulsion: Any = 0.0) -> Gamis:
-    """Gradient APIS (Elvira, Martino, Luengo and Corander, 2015): means that climb the target and repel each other.
-
-    Before each step a mean moves by `learning_rate` times the gradient, and by `repulsion` / r² away from each other
-    mean at a distance r. Its covariance becomes the inverse of minus the Hessian there. Both options, the paper's λ and
-    G, may be functions of the step, such as Optax schedules. The means diverge if `learning_rate` is over twice the
-    target's least variance. It uses the spatial denominator, and calls the target N more times at the start and in each
-    step. It departs from the paper in one way: a mean does not step out of the support.
-
-    Repulsion defines the method, but its right strength depends on the target's scale, so there is none by default.
-    The manual's page on samplers shows what to set.
+    """Gradient APIS (Elvira, Martino, Luengo and Corander, 2015), whose means climb the target and repel each other.
 
     Start it from N Gaussian or Student-t proposals, each of which gives `samples_per_proposal` draws in each step.
-    Derivatives come from autodiff, and each gradient or Hessian counts as one call of the target. A gradient that is
-    not finite counts as zero. Where minus the Hessian is not positive definite, a covariance already in use stands in
-    for its inverse.
+    Before each step, a mean moves by `learning_rate` times the gradient. It also moves by `repulsion` / r² away from
+    each other mean, where r is their distance. Its covariance becomes the inverse of the negative Hessian at the new
+    mean.
+
+    The paper calls `learning_rate` λ, and `repulsion` G. Each may be a function of the step, such as an Optax schedule.
+    The means diverge if `learning_rate` is over twice the target's smallest variance. Repulsion defines the method, but
+    its right strength depends on the target's scale, so there is none by default. The manual's page on samplers shows
+    what to set.
+
+    It uses the spatial denominator. Besides the draws, it calls the target N times at the start and in each step. It
+    departs from the paper in one way: a mean does not step out of the support.
+
+    The derivatives come from automatic differentiation, and each gradient or Hessian counts as one call of the target.
+    A gradient that is not finite counts as zero. Where the negative Hessian is not positive definite, a covariance that
+    is already in use takes the place of its inverse.
     """
     rule = ascent.RepelledAscent(
         schedule("learning_rate", learning_rate, _is_size, "zero or positive"),
@@ -53,12 +56,14 @@ def gris(
 ) -> Gamis:
     """Gradient importance sampling (Schuster, 2015): PMC with a fading Langevin drift and a learnt covariance.
 
-    After step t the resampled means move by `drift` / t^1.5 times the gradient. By default `drift` is ½, or half the
-    proposals' least variance if that is less, since more would overshoot a narrow target. From step `initial_steps` on,
-    all take `covariance_factor` times the estimated covariance of the target; by default, adaptive Metropolis's 2.38² /
-    d. It uses the standard denominator, so the weights' variance is infinite on a Gaussian target unless the factor is
-    above ½. Adapting calls the target N more times in each step. It departs from the paper in one way: the covariance
-    is of the weighted draws, not of the resampled ones.
+    After step t, the resampled means move by `drift` / t^1.5 times the gradient. By default `drift` is ½, or half the
+    proposals' smallest variance if that is less, since more would overshoot a narrow target. From step `initial_steps`
+    on, the covariance of every proposal is `covariance_factor` times the estimated covariance of the target. The
+    default factor is 2.38² / d, as in adaptive Metropolis.
+
+    It uses the standard denominator, so on a Gaussian target the variance of the weights is infinite unless the factor
+    is above ½. Adapting calls the target N more times in each step. It departs from the paper in one way: the
+    covariance is that of the weighted draws, not of the resampled ones.
 
     The start, `samples_per_proposal` and the derivatives are as for `gapis`.
     """
@@ -73,8 +78,8 @@ def gris(
 def sl_pmc(log_density: LogDensity, *, samples_per_proposal: int = 20) -> Gamis:
     """Scaled Langevin PMC (Elvira and Chouzenoux, 2019): `lr_pmc`, then a Langevin step in the metric of the Hessian.
 
-    It is `o_pmc` with local resampling only, and with the mean taking half of the Newton step, as a Langevin diffusion
-    of that covariance does.
+    It differs from `o_pmc` in two ways. Its resampling is always local, and each mean takes only half of the Newton
+    step, as it would in a Langevin diffusion with that covariance.
 
     The start, `samples_per_proposal` and the derivatives are as for `gapis`.
     """
@@ -85,11 +90,15 @@ def sl_pmc(log_density: LogDensity, *, samples_per_proposal: int = 20) -> Gamis:
 def o_pmc(log_density: LogDensity, *, samples_per_proposal: int = 20, global_every: int | None = 5) -> Gamis:
     """Optimised PMC (Elvira and Chouzenoux, 2022): resampling, then a damped Newton step for means and covariances.
 
-    Resampling is local, and global after every `global_every` steps (the paper's Δ; `None` for never). The new
-    covariance is θ times the inverse of the negative Hessian. If that is not positive definite, it is θ times the
-    covariance that made the draw. The mean moves by the new covariance times the gradient. θ is halved from 1 until the
-    move does not lower the target; after 20 halvings the draw stays, with the covariance that made it. It uses the
-    spatial denominator. A step takes N Hessians, and N evaluations for each θ that any proposal tries.
+    Each proposal resamples its new mean from its own draws. After every `global_every` steps, which the paper calls Δ,
+    the means are resampled from all the draws instead. If that option is `None`, they never are.
+
+    The new covariance is a damping factor θ times the inverse of the negative Hessian. If that is not positive
+    definite, it is θ times the covariance of the proposal that made the draw. The mean then moves by the new covariance
+    times the gradient. θ starts at 1, and is halved until the move does not lower the target. If 20 halvings are not
+    enough, the mean stays at the draw, with the covariance of the proposal that made it.
+
+    It uses the spatial denominator. Each step takes N Hessians, and N evaluations for each θ that any proposal tries.
 
     The start, `samples_per_proposal` and the derivatives are as for `gapis`.
     """
@@ -106,18 +115,21 @@ def oais(
     divergence: str = "chi2",
     optimizer: optax.GradientTransformation | None = None,
 ) -> Gamis:
-    """Optimised adaptive importance sampling (Ryu and Boyd, 2014; Akyildiz and Míguez, 2021): descend a divergence.
+    """Optimised adaptive importance sampling (Ryu and Boyd, 2014; Akyildiz and Míguez, 2021).
 
-    Start it from Gaussian or Student-t proposals, or a `Mixture` of them. Each step's `num_samples` draws give one
-    gradient for the means, covariances and weights of the start, taken as one mixture. The target needs no gradient. An
-    update that is not finite is skipped. It departs from the paper in one way: the gradient is self-normalised, which
-    for χ² makes it that of the log of the weights' second moment, so that it does not scale with the evidence.
+    It fits the proposal by stochastic gradient descent on its divergence from the target. Start it from Gaussian or
+    Student-t proposals, or a `Mixture` of them. They are treated as one mixture. The `num_samples` draws of each step
+    give one gradient for its means, covariances and weights. The target itself needs no gradient. An update that is not
+    finite is skipped.
+
+    It departs from the paper in one way: the gradient is self-normalised, so that it does not scale with the evidence.
+    For χ², that makes it the gradient of the log of the weights' second moment.
 
     Args:
-        divergence: "chi2", which is the variance of the weights; or "kl", from the target to the proposal, whose
-            gradient is less noisy.
-        optimizer: any of Optax; by default `optax.adam(0.05)`. Steps are in units of the start's widths. A new
-            optimizer object compiles again.
+        divergence: what to minimise. "chi2" is the variance of the weights. "kl" is the Kullback-Leibler divergence
+            from the target to the proposal, whose gradient is less noisy.
+        optimizer: any Optax optimiser, which is `optax.adam(0.05)` by default. Its steps are in units of the start's
+            widths. Passing a new optimiser object compiles the run again.
     """
     optimizer = _ADAM if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):

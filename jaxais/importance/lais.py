@@ -35,16 +35,17 @@ def rwis(log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTre
 
 
 def pi_mais(log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTree) -> Gamis:
-    """Parallel interacting Markov adaptive importance sampling: independent chains, spatial weights.
+    """Parallel interacting Markov adaptive importance sampling, or PI-MAIS.
 
-    It is the layered sampler of Martino, Elvira, Luengo and Corander (2017). In each step, random walks move the N
-    means, and each proposal then gives M draws. T steps call the target N·M·T times for the draws and N·(T + 1) times
-    for the chains. Each draw also evaluates N proposals.
+    It is the layered sampler of Martino, Elvira, Luengo and Corander (2017). In each step, independent random walks
+    move the N means, and each proposal then gives M draws. It uses the spatial denominator, which evaluates N proposals
+    for each draw. T steps call the target N·M·T times for the draws, and N·(T + 1) times for the chains.
 
     Args:
         log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
-        samples_per_proposal: the draws from each of the N proposals in a step, the paper's M.
-        step_size: the standard deviation of the chains' candidates, the paper's λ. It broadcasts against the means.
+        samples_per_proposal: the number of draws from each proposal in a step, which the paper calls M.
+        step_size: the standard deviation of the chains' candidates, which the paper calls λ. It broadcasts against the
+            means.
     """
     return _layered(log_density, samples_per_proposal, weights.spatial(), step_size, "parallel")
 
@@ -54,8 +55,8 @@ def i2_mais(log_density: LogDensity, *, samples_per_proposal: int, step_size: Py
 
     It is from Martino, Elvira, Luengo and Corander (2017). `move` is as in `adapt.markov`, and the other options are as
     in `pi_mais`. T steps of the chains call the target T + N times with "sample", N·T + N with "block" and N·T + 1 with
-    "gibbs". With "sample", candidates are centred on the mean of the start; the paper's experiment centres them on the
-    origin.
+    "gibbs". With "sample", candidates are centred on the mean of the start, whereas the paper's experiment centres them
+    on the origin.
     """
     move = checks.one_of("move", move, ("sample", "block", "gibbs"))
     return _layered(log_density, samples_per_proposal, weights.spatial(), step_size, move)
@@ -64,7 +65,7 @@ def i2_mais(log_density: LogDensity, *, samples_per_proposal: int, step_size: Py
 def markov_pmc(
     log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTree, move: str = "parallel"
 ) -> Gamis:
-    """Markov PMC (Martino, Elvira, Luengo and Corander, 2017): chains in place of resampling.
+    """Markov PMC (Martino, Elvira, Luengo and Corander, 2017): Markov chains move the means, in place of resampling.
 
     It uses the standard denominator, which evaluates one proposal for each draw. `move` is as in `adapt.markov`, and
     the other options are as in `pi_mais`.
@@ -75,11 +76,12 @@ def markov_pmc(
 def markov_amis(
     log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTree, move: str = "parallel"
 ) -> Gamis:
-    """Markov AMIS (Martino, Elvira, Luengo and Corander, 2017): each draw against the whole path of its chain.
+    """Markov AMIS (Martino, Elvira, Luengo and Corander, 2017): a layered sampler with the temporal denominator.
 
-    It evaluates T proposals for each draw. From N proposals it is the paper's N parallel Markov AMIS, and with an
-    interacting `move` its population-based one. `move` is as in `adapt.markov`, and the other options are as in
-    `pi_mais`.
+    Each draw is weighed against the proposals along the whole path of its own chain, which evaluates T proposals for
+    each draw. Started from N proposals, it is the paper's N parallel Markov AMIS. With a `move` in which the chains
+    interact, it is the paper's population-based version. `move` is as in `adapt.markov`, and the other options are as
+    in `pi_mais`.
     """
     return _layered(log_density, samples_per_proposal, weights.temporal(), step_size, move)
 
@@ -87,9 +89,10 @@ def markov_amis(
 def full_markov_gamis(
     log_density: LogDensity, *, samples_per_proposal: int, step_size: PyTree, move: str = "parallel"
 ) -> Gamis:
-    """Full Markov GAMIS (Martino, Elvira, Luengo and Corander, 2017): each draw against the paths of all chains.
+    """Full Markov GAMIS (Martino, Elvira, Luengo and Corander, 2017): a layered sampler with the full denominator.
 
-    It evaluates N·T proposals for each draw. `move` is as in `adapt.markov`, and the other options are as in `pi_mais`.
+    Each draw is weighed against the proposals along the paths of all the chains, which evaluates N·T proposals for each
+    draw. `move` is as in `adapt.markov`, and the other options are as in `pi_mais`.
     """
     return _layered(log_density, samples_per_proposal, weights.full(), step_size, move)
 
@@ -103,10 +106,10 @@ def partial_markov_gamis(
     window: int | None = 10,
     move: str = "parallel",
 ) -> Gamis:
-    """Partial Markov GAMIS (Martino, Elvira, Luengo and Corander, 2017): each draw against part of those paths.
+    """Partial Markov GAMIS (Martino, Elvira, Luengo and Corander, 2017): a layered sampler with a partial denominator.
 
-    The part is `group_size` chains over `window` steps, as in `weights.partial`. `move` is as in `adapt.markov`, and
-    the other options are as in `pi_mais`.
+    Each draw is weighed against the proposals of `group_size` chains over `window` steps, as in `weights.partial`.
+    `move` is as in `adapt.markov`, and the other options are as in `pi_mais`.
     """
     weighting = weights.partial(group_size=group_size, window=window)
     return _layered(log_density, samples_per_proposal, weighting, step_size, move)
@@ -127,11 +130,11 @@ def lais(
     the target whatever the chains follow, so the evidence stays unbiased.
 
     Args:
-        kernel: such as `hmc(step_size=0.2)`; it needs its step size, as there is no warm-up. If it has a `log_density`
-            of its own, the chains follow that.
-        weighting: the denominator; spatial by default.
-        inverse_temperature: β, such that the chains follow the target to that power. Below 1 they cross between modes
-            more easily; above 1 they keep nearer the peaks. It may be a function of the step, as in Optax.
+        kernel: a Markov kernel, such as `hmc(step_size=0.2)`. You must give it a step size, since there is no warm-up.
+            If it has a `log_density` of its own, the chains follow that.
+        weighting: the denominator, which is the spatial one by default.
+        inverse_temperature: the power β to which the target is raised for the chains. Below 1 they cross between modes
+            more easily, and above 1 they keep nearer the peaks. It may be a function of the step, as in Optax.
         widening: a factor on the start's standard deviations, as a number or a function of the step.
     """
     return gamis(
@@ -152,9 +155,9 @@ def ante_lais(
 ) -> Gamis:
     """Anti-tempered LAIS (Martino, Elvira and Luengo, 2017): `pi_mais` with its chains on a power of the target.
 
-    The draws spread as far as the chains and the proposals together, so they match the target when the chains are
-    narrower than it. The paper raises `inverse_temperature` from below 1 to above it, and lets the proposals widen
-    meanwhile; both options are as in `lais`.
+    The spread of the draws is that of the chains plus that of the proposals. So the draws match the target best when
+    the chains are narrower than it. The paper raises `inverse_temperature` from below 1 to above 1, and lets the
+    proposals widen meanwhile. That option and `widening` are as in `lais`, and the others are as in `pi_mais`.
     """
     return lais(
         log_density,
@@ -170,10 +173,10 @@ def recycling_lais(
 ) -> Gamis:
     """Recycling LAIS (Llorente, Curbelo, Martino, Elvira and Delgado, 2022): the chains' candidates are the draws.
 
-    Each proposal is also the step of a Metropolis random walk, whose candidate is its first draw, so the chains cost
-    only the N evaluations at their start. The authors take `samples_per_proposal=1`. The denominator, `weighting`, is
-    spatial by default. A denominator that spans several steps would include proposals that are centred on the draws
-    themselves. That makes the evidence too low, as it does in `amis`.
+    Each mean follows a Metropolis random walk, and its proposal's first draw in each step serves as the walk's
+    candidate. So the chains cost only the N evaluations at their start. The authors take `samples_per_proposal=1`. The
+    denominator, `weighting`, is spatial by default. A denominator that spans several steps would include proposals that
+    are centred on the draws themselves. That makes the evidence too low, as it does in `amis`.
     """
     weighting = weights.spatial() if weighting is None else weighting
     return gamis(log_density, samples_per_proposal=samples_per_proposal, weighting=weighting, adaptation=Recycling())
@@ -184,10 +187,11 @@ def hais(
 ) -> Gamis:
     """Hamiltonian adaptive importance sampling (Mousavi, Monsefi and Elvira, 2021): HMC chains that are resampled.
 
-    Each proposal gives `samples_per_proposal` draws in each step. After that, every mean takes one HMC transition, with
-    leapfrog steps of `step_size`. The next means are then resampled from these, each weighed by the target over the
-    mixture of the step's proposals. It uses the spatial denominator, and takes N·`num_leapfrog_steps` gradients in each
-    step. Resampling can lose a mode. To do without resampling, use `lais` with `hmc`.
+    Each proposal gives `samples_per_proposal` draws in each step. After that, every mean takes one step of Hamiltonian
+    Monte Carlo (HMC), with leapfrog steps of `step_size`. The next means are then resampled from these, each weighed by
+    the target over the mixture of the step's proposals. It uses the spatial denominator, and takes
+    N·`num_leapfrog_steps` gradients in each step. Resampling can lose a mode. To do without resampling, use `lais` with
+    `hmc`.
     """
     kernel = hmc(step_size=checks.positive("step_size", step_size), num_leapfrog_steps=num_leapfrog_steps)
     return gamis(

@@ -31,10 +31,11 @@ def importance_sampling(
 
 
 def pmc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling: str = "multinomial") -> Gamis:
-    """Population Monte Carlo (Cappé, Guillin, Marin and Robert, 2004): standard weights, global resampling.
+    """Population Monte Carlo, or PMC (Cappé, Guillin, Marin and Robert, 2004).
 
-    In each step, each of the N proposals gives `samples_per_proposal` draws, with one call of the target for each. The
-    next means are resampled from those by `resampling`, a method of `jaxais.resample`; covariances stay as they are.
+    In each step, each of the N proposals gives `samples_per_proposal` draws, with one call of the target for each. A
+    draw is weighed against its own proposal alone, which is the standard denominator. The next means are resampled from
+    all the draws by `resampling`, which is a method of `jaxais.resample`. The covariances stay as they are.
     """
     return gamis(
         log_density,
@@ -54,9 +55,10 @@ def k_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5, resampling:
 
 
 def dm_pmc(log_density: LogDensity, *, samples_per_proposal: int = 1, resampling: str = "multinomial") -> Gamis:
-    """Deterministic-mixture PMC (Elvira, Martino, Luengo and Bugallo, 2017): PMC with spatial weights.
+    """Deterministic-mixture PMC (Elvira, Martino, Luengo and Bugallo, 2017): PMC with the spatial denominator.
 
-    It evaluates N proposals for each draw. The options are those of `pmc`.
+    Each draw is weighed against the mixture of all N proposals of its step, so it evaluates N proposals for each draw.
+    The options are those of `pmc`.
     """
     return gamis(
         log_density,
@@ -89,11 +91,11 @@ def lr_pmc(log_density: LogDensity, *, samples_per_proposal: int = 5) -> Gamis:
 
 
 def apis(log_density: LogDensity, *, samples_per_proposal: int = 5, steps_per_epoch: int = 1) -> Gamis:
-    """Adaptive population importance sampling (Martino, Elvira, Luengo and Corander, 2015): local means.
+    """Adaptive population importance sampling, or APIS (Martino, Elvira, Luengo and Corander, 2015).
 
-    After each epoch every proposal moves to its own estimate of the mean. The paper's epoch length Tₐ is
-    `samples_per_proposal * steps_per_epoch`, and should be at least 2. It uses the spatial denominator, which evaluates
-    N proposals for each draw.
+    After each epoch of `steps_per_epoch` steps, every proposal moves to the weighted mean of its own draws in that
+    epoch. The paper's epoch length Tₐ is `samples_per_proposal * steps_per_epoch`, and should be at least 2. It uses
+    the spatial denominator, which evaluates N proposals for each draw.
     """
     return gamis(
         log_density,
@@ -106,11 +108,13 @@ def apis(log_density: LogDensity, *, samples_per_proposal: int = 5, steps_per_ep
 def n_pmc(log_density: LogDensity, *, num_samples: int, num_clipped: int | None = None) -> Gamis:
     """Nonlinear PMC (Koblents and Míguez, 2015): one proposal, fitted to each step's draws under clipped weights.
 
-    Start it from one Gaussian or Student-t; a step has `num_samples` draws. Clipping the `num_clipped` largest weights
-    (the paper's M_T; √`num_samples` by default) keeps the covariance from collapsing far from the target, so it should
-    exceed the dimension. It departs from the paper in these ways: the estimates pool all steps under the unclipped
-    weights, as Bugallo and others (2017) allow, so the evidence stays unbiased; and the moments come from the weighted
-    draws, with no resampling first.
+    Start it from one Gaussian or Student-t. Each step has `num_samples` draws. Before the fit, the `num_clipped`
+    largest weights are made equal. That keeps the covariance from collapsing while the proposal is far from the target,
+    so `num_clipped` should exceed the dimension. The paper calls it M_T, and by default it is √`num_samples`.
+
+    It departs from the paper in two ways. The estimates pool all steps under the unclipped weights, as Bugallo and
+    others (2017) allow, so the evidence stays unbiased. And the moments come from the weighted draws, with no
+    resampling first.
     """
     return gamis(
         log_density,
@@ -121,12 +125,14 @@ def n_pmc(log_density: LogDensity, *, num_samples: int, num_clipped: int | None 
 
 
 def m_pmc(log_density: LogDensity, *, num_samples: int, rao_blackwellised: bool = True) -> Gamis:
-    """Mixture PMC (Cappé, Douc, Guillin, Marin and Robert, 2008): EM on the weights, means and covariances.
+    """Mixture PMC (Cappé, Douc, Guillin, Marin and Robert, 2008), which fits a mixture by expectation-maximisation.
 
-    Start from Gaussian or Student-t proposals, or a `Mixture` of them. Each step takes `num_samples` independent draws
-    from the whole mixture, at N proposal evaluations each. `rao_blackwellised` is as in `adapt.mixture_em`. It departs
-    from the paper in one way: a component with fewer than d + 1 effective draws keeps its covariance, where the paper's
-    would collapse.
+    Start it from N Gaussian or Student-t proposals, or a `Mixture` of them. Each step takes `num_samples` independent
+    draws from the whole mixture, and evaluates N proposals for each. It then updates the components' weights, means and
+    covariances. `rao_blackwellised` is as in `adapt.mixture_em`.
+
+    It departs from the paper in one way: a component with fewer than d + 1 effective draws keeps its covariance,
+    whereas in the paper it would collapse.
     """
     return gamis(
         log_density,
@@ -144,13 +150,17 @@ def cais(
     transform: str = "temper",
     weighting: Weighting | None = None,
 ) -> Gamis:
-    """Covariance adaptive importance sampling (El-Laham, Elvira and Bugallo, 2018): local moments that cannot collapse.
+    """Covariance adaptive importance sampling, or CAIS (El-Laham, Elvira and Bugallo, 2018).
 
-    Each Gaussian or Student-t proposal takes the mean of its own `samples_per_proposal` draws, and their scatter about
-    its old mean. If they have fewer than `min_ess` effective draws, it takes their covariance under weights that
-    `transform`, "temper" or "clip", has evened out to that many. `min_ess` is the paper's N_T, and must exceed the
-    dimension d; by default it is a tenth of the draws, and at least 2(d + 1). The estimates use standard weights unless
-    `weighting` is another denominator.
+    Each Gaussian or Student-t proposal moves to the weighted mean of its own `samples_per_proposal` draws. Its new
+    covariance is their weighted scatter about its old mean.
+
+    That covariance would collapse if a few draws had nearly all the weight. So if the draws have an effective sample
+    size below `min_ess`, their weights are first evened out to that size, and the proposal takes their covariance under
+    the new weights. `transform` says how that is done, and is "temper" or "clip". The paper calls `min_ess` N_T, and it
+    must exceed the dimension d. By default it is a tenth of the draws, and at least 2(d + 1).
+
+    The estimates use the standard denominator, unless `weighting` gives another.
     """
     return gamis(
         log_density,
@@ -173,10 +183,11 @@ def rs_cais(
 ) -> Gamis:
     """Recursive-shrinkage CAIS (El-Laham, Elvira and Bugallo, 2019): move only part of the way to the new moments.
 
-    `covariance_rate` and `mean_rate` are the paper's β₁ and α. If `decreasing`, step t has the covariance rate β₁ / √t,
-    which is how we read the paper's misprinted (β₁)^−0.5. If `gradual`, 1/t of the new covariance is that under the
-    transformed weights of `cais`. The paper has one proposal. If you start from N, it runs N independent copies and
-    pools their draws.
+    `covariance_rate` and `mean_rate` say how far the covariance and the mean move in a step, and the paper calls them
+    β₁ and α. If `decreasing` is true, step t has the covariance rate β₁ / √t, which is how we read the paper's
+    misprinted (β₁)^−0.5. If `gradual` is true, a share 1/t of the new covariance is computed under the evened-out
+    weights of `cais`. The paper has one proposal. If you start from N, it runs N independent copies and pools their
+    draws.
 
     The start and the other options are as for `cais`.
     """
@@ -191,15 +202,16 @@ def rs_cais(
 def daisee(log_density: LogDensity, *, num_samples: int, noise_scale: Any = None) -> Gamis:
     """Daisee (Lu, Rainforth, Zhou, van de Meent and Teh, 2018): a bandit that shares the draws among fixed cells.
 
-    Start from `Uniform` boxes that partition the support. After t draws, a cell that has had n of them is picked in
-    proportion to its estimated evidence plus the optimism 3.18·τ·√(log t / n). τ is `noise_scale`, which is the size of
-    the noise in one draw's estimate of a cell's evidence, in the target's own units. By default it is the cells' mean
-    evidence so far.
+    Start it from `Uniform` boxes that partition the support, which are called cells. Suppose that a cell has had n of
+    the first t draws. It is then picked in proportion to its estimated evidence plus a bonus of 3.18·τ·√(log t / n),
+    which encourages exploring. τ is `noise_scale`, the size of the noise in one draw's estimate of a cell's evidence,
+    in the target's own units. By default it is the mean of the cells' evidences so far.
 
-    It departs from the paper in these ways: a step has `num_samples` draws, not one; no first round visits every cell;
-    and the evidence is the mean weight, not the sum over the cells. Proposals that are not boxes serve as overlapping
-    cells. A point then belongs to each in proportion to its density there. The hierarchical form, which splits cells,
-    is not included.
+    It departs from the paper in three ways. A step has `num_samples` draws instead of one. There is no first round that
+    visits every cell. And the evidence is the mean weight, not the sum over the cells.
+
+    Proposals that are not boxes serve as overlapping cells. A point then belongs to each in proportion to its density
+    there. The hierarchical form, which splits cells, is not included.
     """
     return gamis(
         log_density,

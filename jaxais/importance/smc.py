@@ -12,12 +12,12 @@ def standard_smc(log_density: LogDensity, *, samples_per_proposal: int = 1, resa
     """Standard SMC (Elvira, Martino, Luengo and Bugallo, 2017): `pmc`, with a Metropolis step after resampling.
 
     Each mean takes that step with a candidate from its own proposal. There is no tempering, as in Table 8 of Luengo and
-    others (2020); `sequential.tempered_smc` has it. With N proposals and K draws from each, a step calls the target
-    N·(K + 1) times. The estimates use the weighted draws alone.
+    others (2020). For a sampler that tempers, see `sequential.tempered_smc`. With N proposals and K draws from each, a
+    step calls the target N·(K + 1) times. The estimates use the weighted draws alone.
 
     Args:
         log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
-        samples_per_proposal: the draws from each proposal in a step, which the papers call K.
+        samples_per_proposal: the number of draws from each proposal in a step, which the papers call K.
         resampling: a method of `jaxais.resample`.
     """
     rule = ResampleMove(checks.one_of("resampling", resampling, schemes.SCHEMES))

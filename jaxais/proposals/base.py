@@ -48,17 +48,17 @@ class Proposals(Module):
 
     @property
     def means(self) -> PyTree:
-        """The centres in the structure of a position, with a leading axis N."""
+        """The means of the proposals, in the structure of a position, with a leading axis of length N."""
         return self.layout.unflatten(self.centres)
 
     def log_prob(self, x: PyTree) -> Array:
-        """Each proposal's log density at each point: `(N, S)` for S points, `(N,)` for one."""
+        """The log density of each proposal at each point. Its shape is `(N, S)` for S points, and `(N,)` for one."""
         points = self.layout.points("x", x, self.dtype)
         matrix = kernel.log_matrix(self.astype(points.dtype).components(), points.reshape(-1, self.layout.dim))
         return matrix.reshape(len(self), *points.shape[:-1])
 
     def sample(self, key: Array, n: int) -> PyTree:
-        """`n` draws from each proposal, with leading axes `(N, n)`."""
+        """Return `n` draws from each proposal, with leading axes `(N, n)`."""
         memory.require_draws("n", len(self) * (n := checks.size("n", n)), self.layout.dim, self.dtype)
         points, _ = self.draw(checks.random_key(key), n)
         return self.layout.unflatten(points.swapaxes(0, 1))
@@ -100,7 +100,7 @@ class Proposals(Module):
         return 0.0  # unless a kind is not symmetric about its centre
 
     def moved_to(self, centres: Array) -> Self:
-        """The same proposals around new centres `(N, d)`."""
+        """Return a copy of the proposals whose means are `centres`, an array of shape `(N, d)`."""
         return self.replace(centres=centres)
 
     def take(self, index: Array) -> Self:

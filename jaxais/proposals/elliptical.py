@@ -39,7 +39,10 @@ class Elliptical(Proposals):
 
     @property
     def cov(self) -> Array:
-        """The covariance matrices, or a Student-t's scale matrices, over the flat coordinates: `(N, d, d)`."""
+        """The covariance matrices over the flattened coordinates, with shape `(N, d, d)`.
+
+        For a Student-t, these are the scale matrices.
+        """
         factor = self.as_full().factor
         return linalg.matmul(factor, factor.mT)
 
@@ -98,20 +101,21 @@ class Elliptical(Proposals):
 
 
 class Gaussian(Elliptical):
-    """N Gaussian proposals.
+    """A population of N Gaussian proposals.
 
-    It has `log_prob`, `sample`, and `means` in the structure of a position. For adaptation rules, `centres` is those
-    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. The attribute `cov` always has the shape `(N, d,
-    d)`.
+    It has the methods `log_prob` and `sample`, and `len` gives N. `means` holds the means in the structure of a
+    position, and `cov` always has the shape `(N, d, d)`. In an adaptation rule, `centres` gives the means as one array
+    of shape `(N, d)`, and `moved_to` replaces them.
 
     Args:
-        means: `(N, d)`, or `(d,)` for one proposal, or a pytree with a leading axis N on each leaf. Its dtype is the
-            precision of everything that follows.
-        scale: standard deviations that broadcast against `means`: a number, `(d,)`, `(N, 1)` or `(N, d)`, or a pytree
-            of such.
-        cov: instead of `scale`, a covariance `(d, d)` or `(N, d, d)`. For a pytree it is over the flattened leaves.
+        means: an array of shape `(N, d)`, or `(d,)` for one proposal, or a pytree with a leading axis of length N on
+            each leaf. Its dtype sets the precision of the whole run.
+        scale: the standard deviations, which broadcast against `means`. Give a number, an array of shape `(d,)`,
+            `(N, 1)` or `(N, d)`, or a pytree of these.
+        cov: a covariance of shape `(d, d)` or `(N, d, d)`, to give instead of `scale`. For a pytree it is over the
+            flattened leaves.
         sobol: whether each proposal's draws in a step are scrambled Sobol points, not independent ones. That lowers the
-            error on smooth targets, most when their number is a large power of two.
+            error on smooth targets, especially when the number of draws is a large power of two.
     """
 
     sobol: bool = static()
@@ -143,15 +147,16 @@ class Gaussian(Elliptical):
 
 
 class StudentT(Elliptical):
-    """N multivariate Student-t proposals, whose heavy tails keep the weights bounded on more targets.
+    """A population of N multivariate Student-t proposals, whose heavy tails keep the weights bounded on more targets.
 
-    It has `log_prob`, `sample`, and `means` in the structure of a position. For adaptation rules, `centres` is those
-    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. The attribute `cov` always has the shape `(N, d,
-    d)`.
+    It has the methods `log_prob` and `sample`, and `len` gives N. `means` holds the means in the structure of a
+    position, and `cov` always has the shape `(N, d, d)`. In an adaptation rule, `centres` gives the means as one array
+    of shape `(N, d)`, and `moved_to` replaces them.
 
     Args:
-        means, scale, cov: as for `Gaussian`. `cov` is the scale matrix; the covariance is `cov * df / (df - 2)`.
-        df: the degrees of freedom, a number or `(N,)`.
+        means, scale, cov: as for `Gaussian`. Here `cov` is the scale matrix, so the covariance is
+            `cov * df / (df - 2)`.
+        df: the degrees of freedom, as a number or an array of shape `(N,)`.
     """
 
     df: Array  # (N or 1,)

@@ -16,15 +16,14 @@ from jaxais.proposals.base import Proposals
 
 
 class Mixture(Module):
-    """The mixture of N proposals.
+    """The weighted mixture of N proposals, as one density.
 
-    As the start of a sampler it counts as a single proposal, and each draw picks its component at random.
-
-    It has `log_prob` and `sample`, and keeps its `proposals` and their `weights`.
+    As the start of a sampler it counts as a single proposal, and each draw picks its component at random. It has the
+    methods `log_prob` and `sample`. Its components are in `proposals`, and their weights are in `weights`.
 
     Args:
-        proposals: a `Gaussian`, `StudentT` or `Uniform`.
-        weights: `(N,)`, not negative; they are normalised here. Equal by default.
+        proposals: the components, as a `Gaussian`, `StudentT` or `Uniform`.
+        weights: N numbers that are not negative, and need not sum to one. By default they are equal.
     """
 
     proposals: Any  # a kind of Proposals
@@ -47,7 +46,7 @@ class Mixture(Module):
 
     @property
     def weights(self) -> Array:
-        """`(N,)`, summing to one."""
+        """The weights of the components, with shape `(N,)`. They sum to one."""
         return jnp.exp(self.log_weights)
 
     @property
@@ -68,11 +67,17 @@ class Mixture(Module):
         return object.__new__(Mixture)._set(proposals=self.proposals, log_weights=self.log_weights)
 
     def log_prob(self, x: PyTree) -> Array:
-        """The log density: `(S,)` for S points, a scalar for one. It never holds the proposal-by-sample matrix."""
+        """The log density of the mixture at `x`. Its shape is `(S,)` for S points, and it is a scalar for one.
+
+        It never stores the N × S matrix of every component's density at every point.
+        """
         return _log_prob(self, self.layout.points("x", x, self.dtype))
 
     def sample(self, key: Array, n: int) -> PyTree:
-        """`n` draws, along a leading axis. They are independent, or with Sobol points, sorted by component."""
+        """Return `n` draws from the mixture, along a leading axis.
+
+        They are independent, unless the components use Sobol points. In that case they are sorted by component.
+        """
         memory.require_draws("n", n := checks.size("n", n), self.layout.dim, self.dtype)
         points, _ = self.draw(checks.random_key(key), n)
         return self.layout.unflatten(points[:, 0])

@@ -14,16 +14,18 @@ from jaxais.proposals.base import Proposals
 
 
 class Uniform(Proposals):
-    """N uniform proposals. They suit static importance sampling, where together they cover the support.
+    """A population of N uniform proposals, each on a box.
 
-    Any mass outside the boxes is lost. So a run warns if it moves them, or if a denominator holds only some of them.
+    They suit static importance sampling, provided that the boxes together cover the support. Any mass outside the boxes
+    is lost. So a run warns if it moves them, or if a denominator holds only some of them.
 
-    It has `log_prob`, `sample`, and `means` in the structure of a position. For adaptation rules, `centres` is those
-    means as `(N, d)`, and `moved_to` replaces them. `len` gives N. The attributes `low` and `high` have the shape `(N,
-    d)`.
+    It has the methods `log_prob` and `sample`, and `len` gives N. `means` holds the means in the structure of a
+    position, and `low` and `high` have the shape `(N, d)`. In an adaptation rule, `centres` gives the means as one
+    array of shape `(N, d)`, and `moved_to` replaces them.
 
     Args:
-        low, high: the corners. They broadcast against each other to the shape that `Gaussian` takes for `means`.
+        low, high: the lower and upper corners of the boxes. They broadcast against each other to a shape that
+            `Gaussian` accepts for `means`.
     """
 
     low: Array  # (N, d)
@@ -57,6 +59,6 @@ class Uniform(Proposals):
         return jnp.minimum(self.low + (self.high - self.low) * random.uniform(key, shape, self.dtype), self.high)
 
     def moved_to(self, centres: Array) -> Self:
-        """The same boxes around new centres `(N, d)`."""
+        """Return boxes of the same sizes around the new `centres`, an array of shape `(N, d)`."""
         shift = centres - self.centres
         return self.replace(centres=centres, low=self.low + shift, high=self.high + shift)

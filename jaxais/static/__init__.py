@@ -1,7 +1,8 @@
-"""Methods that are one call, with no sampler to step.
+"""Methods that take one call, and need no sampler for `run`.
 
-They are rejection, multiple importance sampling, estimators, rare events, quadrature and compression.
-Most return a `Result`, and check it as `run` does. All work inside `jit`, `vmap` and `shard_map`.
+They cover rejection sampling, multiple importance sampling, other estimators from the same draws, rare events,
+quadrature and the compression of samples. Most return a `Result`, and check it as `run` does. All work inside `jit`,
+`vmap` and `shard_map`.
 """
 
 from jaxais.static.adaptive_quadrature import adaptive_gauss_hermite, population_gauss_hermite, quadrature_ess

@@ -31,17 +31,21 @@ _MIN_ESS = 1.5  # with fewer effective nodes, a covariance would collapse onto o
 def adaptive_gauss_hermite(
     log_density: LogDensity, proposal: Gaussian, *, order: int, num_steps: int, temporal: bool = True
 ) -> Result:
-    """AM-IGH (Elvira, Martino and Closas, 2020, algorithm 3): one Gaussian takes the moments of all nodes so far.
+    """Gauss-Hermite quadrature that adapts one Gaussian: AM-IGH (Elvira, Martino and Closas, 2020, algorithm 3).
 
-    The result holds the nodes of all steps, and as `proposals` the Gaussian that they give. It warns if the last grid
-    alone gives an evidence that differs by over 1%. It departs from the paper in one way: if nearly all the weight is
-    on one node, the Gaussian moves there without collapsing; if that node is an inner one, its scale halves.
+    Each step evaluates the target on a grid of nodes, as `gauss_hermite` does. The Gaussian then takes the weighted
+    mean and covariance of all the nodes so far. The result holds the nodes of all steps, and its `proposals` is the
+    last fitted Gaussian. It warns if the last grid alone gives an evidence that differs by over 1%.
+
+    It departs from the paper in one way. If nearly all the weight is on one node, the Gaussian moves there without
+    collapsing. If that node is an inner one, the Gaussian's scale is halved.
 
     Args:
         log_density, order: as for `gauss_hermite`. Each step has `order`ᵈ nodes.
         proposal: one Gaussian to start from.
         num_steps: the number of steps, which the paper calls T.
-        temporal: whether each node is weighed against the mixture of all steps' Gaussians, or against its own alone.
+        temporal: if true, each node is weighed against the mixture of the Gaussians of all steps. Otherwise it is
+            weighed against its own Gaussian alone.
     """
     log_density, steps = _checked(log_density, "proposal", proposal, order, num_steps)
     if len(proposal) > 1:
@@ -52,12 +56,15 @@ def adaptive_gauss_hermite(
 
 
 def population_gauss_hermite(log_density: LogDensity, proposals: Gaussian, *, order: int, num_steps: int) -> Result:
-    """M-PIGH (Elvira, Martino and Closas, 2020, section V-B): mixture PMC with nodes for draws, and equal shares.
+    """Gauss-Hermite quadrature that adapts several Gaussians: M-PIGH (Elvira, Martino and Closas, 2020, section V-B).
 
-    In each step every Gaussian takes the moments of all nodes, each counted by that Gaussian's share in the mixture
-    there. The result is `gauss_hermite` of the last step, and warns if the step before gave an evidence that differs by
+    It is mixture PMC with quadrature nodes in place of draws, and with components of equal weight. In each step, every
+    Gaussian takes the weighted mean and covariance of all the nodes. Each node counts by that Gaussian's share of the
+    mixture's density there.
+
+    The result is that of `gauss_hermite` in the last step. It warns if the step before gave an evidence that differs by
     over 1%. It cannot see a mode that no Gaussian found. The arguments and the departure from the paper are as for
-    `adaptive_gauss_hermite`, but `proposals` are several.
+    `adaptive_gauss_hermite`, except that `proposals` holds several Gaussians.
     """
     log_density, steps = _checked(log_density, "proposals", proposals, order, num_steps)
     result, earlier = _adapt_many(log_density, proposals.as_full(), int(order), steps)
@@ -65,11 +72,12 @@ def population_gauss_hermite(log_density: LogDensity, proposals: Gaussian, *, or
 
 
 def quadrature_ess(result: Result, *, order: int) -> Array:
-    """ESS-IGH (Elvira, Martino and Closas, 2020, equation 23), for a result of quadrature with this `order`.
+    """The effective sample size of a quadrature: ESS-IGH (Elvira, Martino and Closas, 2020, equation 23).
 
-    It measures how far the nodes' normalised weights are from the rule's own. It is the number of nodes if the target
-    is the proposal, and 1 if the outermost node has all the weight. The result's own `ess` is low even for a perfect
-    proposal, since the rule's weights are uneven. Several grids count as one rule, in which they have equal shares.
+    `result` must come from a quadrature of this `order`. Its own `ess` is low even for a perfect proposal, since the
+    weights of the Gauss-Hermite rule are uneven. This function instead measures how far the nodes' normalised weights
+    are from those of the rule. It returns the number of nodes if the target equals the proposal, and 1 if the outermost
+    node has all the weight. Several grids count as one rule, in which they have equal shares.
     """
     from scipy import special  # slow to import
 

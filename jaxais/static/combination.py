@@ -25,20 +25,23 @@ _ALIKE = 4  # runs whose ESS per draw is within this factor of the best count as
 def combine(
     results: Result | Sequence[Result], *, f: Callable[[Any], PyTree] | None = None, by: str = "variance"
 ) -> Estimate:
-    """A weighted average of independent runs' estimates of the mean, or of the mean of `f`.
+    """Return a weighted average of independent runs' estimates of the mean, or of the mean of `f`, as an `Estimate`.
 
-    `results` is a list, or the batch that `vmap` returned. Each run counts `by`
+    `results` is a list, or the batch that `vmap` returned. `by` says how much each run counts:
 
-    - "variance": the inverse of its estimated variance, for each component (Douc, Guillin, Marin and Robert, 2007);
-    - "ess": its effective sample size (Nguyen, Septier, Peters and Delignon, 2014);
-    - "evidence": its evidence times its draws, which gives the estimate of `jaxais.fuse`.
+    - With "variance", it counts by the inverse of its estimated variance, separately for each component (Douc, Guillin,
+      Marin and Robert, 2007).
+    - With "ess", it counts by its effective sample size (Nguyen, Septier, Peters and Delignon, 2014).
+    - With "evidence", it counts by its evidence times its number of draws. That gives the estimate of `jaxais.fuse`.
 
-    A variance that rests on few draws, as that of a rare event does, is lowest in the runs whose estimates are too low.
-    So with R runs, "variance" is used only if every run's variance rests on at least 4R effective draws. Otherwise the
-    runs count by evidence, and only those whose ESS per draw is under a quarter of the best are discounted.
+    An estimated variance can mislead if it rests on few draws, as that of a rare event does. It is then lowest in the
+    runs whose estimates are too low. So with R runs, "variance" is used only if every run's variance rests on at least
+    4R effective draws. Otherwise the runs count by evidence, and a run is discounted only if its ESS per draw is under
+    a quarter of the best.
 
-    The first two favour a run that missed a mode, since it looks precise. Runs whose estimates differ by many standard
-    errors are warned of. The standard error ignores the noise in the runs' shares.
+    "variance" and "ess" both favour a run that missed a mode, since such a run looks precise. There is a warning if the
+    runs' estimates differ by many standard errors. The standard error of the average ignores the noise in how much each
+    run counts.
     """
     runs, by = checked_runs(results), checks.one_of("by", by, ("variance", "ess", "evidence"))
     if by == "variance" and any(isinstance(run, Reduced) and not run._is_sample for run in runs):

@@ -23,20 +23,22 @@ _LLOYD_STEPS = 15
 def compress(
     key: Array, result: Result, *, num_samples: int, method: str = "deterministic", partition: str = "kmeans"
 ) -> Result:
-    """Compressed Monte Carlo (Martino and Elvira, 2021): summary particles, one for each cell of a partition.
+    """Compressed Monte Carlo (Martino and Elvira, 2021), which replaces a result's draws by fewer weighted points.
 
-    Each carries the weight of its cell's draws, which is zero for an empty cell. The evidence keeps its standard error;
-    those of expectations are NaN.
+    It partitions the draws into cells, and returns a `Result` with one summary particle for each cell. Each particle
+    carries the total weight of its cell's draws, which is zero for an empty cell. The evidence and its standard error
+    stay as they were, but the standard errors of expectations are NaN.
 
     Args:
         result: one run that kept its samples.
-        num_samples: how many summary particles.
-        method: "deterministic" takes each cell's weighted mean, which keeps the mean but loses the spread within cells.
-            "random" resamples one draw in each cell, which keeps every expectation on average. "resample" uses no
-            partition: it resamples `num_samples` draws, each with its proper weight, the evidence (Martino, Elvira and
-            Louzada, 2016).
-        partition: "kmeans", by 15 weighted steps on standardised coordinates; or a "grid" or "random_grid" over the
-            range of the draws, with ⌊`num_samples`^(1/d)⌋ cells along each axis.
+        num_samples: the number of summary particles.
+        method: how each particle is chosen. "deterministic" takes the weighted mean of its cell, which keeps the
+            overall mean but loses the spread within the cells. "random" resamples one draw in each cell, which keeps
+            every expectation on average. "resample" uses no partition. It resamples `num_samples` draws, and gives each
+            the evidence as its weight (Martino, Elvira and Louzada, 2016).
+        partition: how the cells are chosen. "kmeans" takes 15 steps of weighted k-means on standardised coordinates.
+            "grid" and "random_grid" cut the range of the draws into ⌊`num_samples`^(1/d)⌋ cells along each axis, evenly
+            or at random.
     """
     result, size = base.one_run(result), checks.size("num_samples", num_samples)
     method = checks.one_of("method", method, ("deterministic", "random", "resample"))
@@ -125,11 +127,11 @@ _PARTITIONS: dict[str, Any] = {
 
 
 def group_summaries(key: Array, results: Result | Sequence[Result]) -> Result:
-    """Group importance sampling (Martino, Elvira and Camps-Valls, 2018): one properly weighted draw for each run.
+    """Group importance sampling (Martino, Elvira and Camps-Valls, 2018), which sums up each run by one weighted draw.
 
-    Each is resampled within its run, and weighs that run's evidence times its number of draws, scaled so that the mean
-    weight is the pooled evidence. That keeps its standard error. `results` is a list of independent runs, or the batch
-    that `vmap` returned.
+    `results` is a list of independent runs, or the batch that `vmap` returned. One draw is resampled from each run, and
+    they are returned together as a `Result`. A draw's weight is its run's evidence times its run's number of draws,
+    scaled so that the mean weight is the pooled evidence. That evidence keeps its standard error.
     """
     runs = checked_runs(results)
     if any(run.log_weights is None for run in runs):
@@ -163,8 +165,9 @@ def _summarise(key: Array, runs: list[Any]) -> Result:
 def group_clipped(result: Result, *, num_clipped: int) -> Result:
     """Clipping by group importance sampling (Martino, Elvira, Míguez, Artés-Rodríguez and Djurić, 2018).
 
-    The `num_clipped` heaviest draws of `result` take their mean weight and move to their weighted mean. The evidence
-    and the mean stay as they were, and the evidence keeps its standard error; those of expectations are NaN.
+    It returns a copy of `result` in which the `num_clipped` draws with the largest weights are moved to their weighted
+    mean, and each is given their mean weight. The evidence, its standard error and the mean stay as they were. The
+    standard errors of expectations are NaN.
     """
     return _group_clipped(base.one_run(result), checks.size("num_clipped", num_clipped))
 

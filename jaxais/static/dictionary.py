@@ -19,20 +19,23 @@ from jaxais.numerics import linalg
 class Dictionary(Module):
     """Compressed kernelised importance sampling (Koppel, Bedi, Sadler and Elvira, 2021).
 
-    It holds the draws' mean embedding under a Gaussian kernel. Each new draw becomes an atom; then the atoms that
-    matter least are dropped, and their weight is projected onto the rest. Functions that are smooth over a `bandwidth`
-    keep their expectations well. A draw costs time in proportion to `capacity`³. It departs from the paper in these
-    ways: there are never more than `capacity` atoms, and each projection is constrained to keep the total weight, and
-    so the evidence.
+    It summarises a stream of weighted draws by a bounded number of weighted points, which are called atoms. `add` gives
+    it draws. You read the summary from `samples`, `weights`, `num_atoms`, `log_evidence` and `expectation`.
 
-    `add` gives it draws. It has `samples`, `weights`, `num_atoms`, `log_evidence` and `expectation`.
+    The atoms approximate the draws' mean embedding, which is the weighted average of Gaussian kernels centred on the
+    draws. Each new draw becomes an atom. Then the atoms that matter least are dropped, and their weight is projected
+    onto the rest. This keeps expectations accurate for functions that are smooth over a `bandwidth`. Each draw costs
+    time in proportion to `capacity`³.
+
+    It departs from the paper in two ways. There are never more than `capacity` atoms. And each projection is
+    constrained to keep the total weight, so that the evidence is kept too.
 
     Args:
-        like: one position, for its structure and dtype.
-        capacity: the most atoms to keep.
-        bandwidth: the kernel's standard deviation; it broadcasts against a position.
-        tolerance: the paper's ε, in units of the mean weight. After each draw, atoms go until the embedding would move
-            by more than this. With zero they go only to make room.
+        like: an example of one position, which gives the structure and the dtype.
+        capacity: the largest number of atoms to keep.
+        bandwidth: the standard deviation of the kernel. It broadcasts against a position.
+        tolerance: the paper's ε, in units of the mean weight. After each draw, atoms are dropped for as long as the
+            embedding moves by less than this. If it is zero, they are dropped only to make room.
     """
 
     _atoms: Array  # (capacity + 1, d), with one place always free
@@ -63,7 +66,7 @@ class Dictionary(Module):
 
     @property
     def samples(self) -> PyTree:
-        """The atoms, with a leading axis of `capacity` + 1 places. Free places have weight zero."""
+        """The positions of the atoms, with a leading axis of length `capacity` + 1. Unused places have weight zero."""
         return self._layout.unflatten(self._atoms)
 
     @property
@@ -73,7 +76,7 @@ class Dictionary(Module):
 
     @property
     def num_atoms(self) -> Array:
-        """The places in use."""
+        """The number of atoms in use."""
         return jnp.sum(self._is_used, axis=-1)
 
     @property
@@ -82,7 +85,7 @@ class Dictionary(Module):
         return self._log_total - jnp.log(self._num_draws)
 
     def expectation(self, f: Callable[[Any], PyTree]) -> PyTree:
-        """The mean of `f`, which takes one position. NaN until a draw has had weight."""
+        """The estimated mean of `f`, a function of one position. It is NaN until a draw with weight has been added."""
 
         def average(values: Array) -> Array:
             total = linalg.einsum("s,s...->...", self._shares, control.select(self._is_used, values, 0))
@@ -93,7 +96,10 @@ class Dictionary(Module):
         return jax.tree.map(average, jax.vmap(f)(self.samples))
 
     def add(self, samples: PyTree, log_weights: Array) -> "Dictionary":
-        """The dictionary after more draws, in order: positions with a leading axis S, and their log weights `(S,)`."""
+        """Return a new dictionary that has also taken in these draws, one after another.
+
+        `samples` holds positions with a leading axis of length S, and `log_weights` has the shape `(S,)`.
+        """
         dtype = self._atoms.dtype
         points = self._layout.points("samples", samples, dtype).astype(dtype)
         log_weights = checks.floats("log_weights", log_weights, dtype)

@@ -21,10 +21,13 @@ from jaxais.weights.resampling import checked_log_weights
 
 
 class Estimate(Module):
-    """A `value` with its standard error `se`, each a number or a pytree; `log_abs` is the log of its size.
+    """An estimate, `value`, with its standard error, `se`. Each is a number or a pytree.
+
+    `log_abs` is the log of its absolute value.
 
     Attributes:
-        result: the weighted draws behind it, with their `num_evals` and diagnostics. `None` after `combine`.
+        result: the weighted draws that the estimate came from, with their `num_evals` and diagnostics. It is `None` for
+            an estimate from `combine`.
     """
 
     result: Result | None
@@ -39,12 +42,12 @@ class Estimate(Module):
 
     @property
     def se(self) -> PyTree:
-        """Its standard error."""
+        """The standard error of `value`."""
         return self._with_scale(self._scaled_se, lambda x, log_scale: x * jnp.exp(log_scale))
 
     @property
     def log_abs(self) -> PyTree:
-        """The log of its absolute value, which is finite where `value` overflows or underflows."""
+        """The log of the absolute value of the estimate. It stays finite even if `value` overflows or underflows."""
         return self._with_scale(self._scaled, lambda x, log_scale: jnp.log(jnp.abs(x)) + log_scale)
 
     def _with_scale(self, tree: PyTree, apply: Callable[[Array, Array], Array]) -> PyTree:
@@ -60,8 +63,9 @@ class Estimate(Module):
 def unnormalised(result: Result, f: Callable[[Any], PyTree], *, log_evidence: Any) -> Estimate:
     """The unnormalised estimator of the mean of `f`, Σ w·f / (S·Z), for a target whose `log_evidence` is known.
 
-    It is unbiased wherever the evidence is. The self-normalised one, `result.expectation(f)`, needs no Z, and is biased
-    by O(1/S). With `log_evidence=0` this is the integral of `f` times the target.
+    It returns an `Estimate`, which is unbiased whenever the run's estimate of the evidence is. By contrast, the
+    self-normalised estimator `result.expectation(f)` needs no Z, but has a bias of O(1/S). With `log_evidence=0` this
+    is the integral of `f` times the target.
     """
     result = base.one_run(result)
     values = jax.vmap(user_function("f", f))(result.samples)
@@ -87,9 +91,9 @@ def weighted_mean(result: Any, values: PyTree, log_evidence: Array) -> Estimate:
 
 
 def reweighted(result: Result, log_weights: Array) -> Result:
-    """`result` under other weights `(S,)`, such as those of `weights.clip` or `psis`.
+    """Return `result` with its weights replaced by `log_weights`, such as those from `weights.clip` or `psis`.
 
-    The standard errors leave out the bias that a transform brings.
+    `log_weights` has the shape `(S,)`. The new standard errors leave out the bias that such a transform causes.
     """
     result, log_weights = base.one_run(result), checked_log_weights(log_weights)
     if isinstance(result, Reduced):
@@ -107,7 +111,7 @@ def _reweighted(result: Any, log_weights: Array) -> Result:
 
 
 def true_ess(study: Study, *, truth: PyTree, variance: PyTree) -> PyTree:
-    """The number of exact, independent draws that would give a `study`'s mean squared error, elementwise.
+    """The number of exact, independent draws that would give a `study`'s mean squared error, for each element.
 
     This is the quantity that `result.ess` approximates (Elvira and Martino, 2021, eq. 16). `truth` and `variance` are
     the mean and variance, under the target, of the function whose mean the study estimated.

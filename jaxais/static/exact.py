@@ -27,8 +27,8 @@ _ROUNDING = 32  # units in the last place by which a target may exceed its envel
 def monte_carlo(key: Array, source: Any, *, num_samples: int) -> Result:
     """Plain Monte Carlo: `num_samples` equally weighted draws from a distribution that can be sampled.
 
-    `source` is a function from a key to one position, or proposals or a `Mixture`, taken as one density. The evidence
-    is one, and no density is evaluated.
+    `source` is a function from a key to one position. It may also be a `Mixture`, or proposals, which are then mixed
+    equally. The `Result` has an evidence of one, and no density is evaluated.
     """
     source = (
         base.density("source", source) if isinstance(source, Proposals | Mixture) else user_function("source", source)
@@ -58,13 +58,14 @@ def rejection(
 ) -> Result:
     """Rejection sampling (von Neumann, 1951): exactly `num_samples` independent draws from the target.
 
-    Candidates come in batches, so `num_evals` includes the unused end of the last. The evidence is the mean importance
-    weight of all candidates, and each sample carries it as its weight.
+    Candidates are drawn in batches, so `num_evals` includes any that were left over in the last batch. The evidence is
+    the mean importance weight of all the candidates. Every sample in the `Result` has that evidence as its weight.
 
     Args:
-        proposal: proposals or a `Mixture`, taken as one density q.
-        log_bound: log C, such that the target is nowhere above C·q.
-        max_evals: when to give up. By default that is after 1,000 evaluations for each sample, and at least a million.
+        proposal: the density q of the candidates. It is a `Mixture`, or proposals, which are then mixed equally.
+        log_bound: the log of a constant C such that the target is nowhere above C·q.
+        max_evals: the number of evaluations after which to give up. By default it is 1,000 for each sample, and at
+            least a million.
 
     Raises:
         SamplingError: if a candidate shows the bound to be too low, or `max_evals` runs out.

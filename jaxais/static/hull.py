@@ -30,17 +30,20 @@ def adaptive_rejection(
 ) -> Result:
     """Adaptive rejection sampling (Gilks and Wild, 1992): independent draws from a log-concave density of one number.
 
-    The envelope is made of tangents, by autodiff, and gains one at a rejected candidate. It departs from the paper in
-    these ways: candidates come in batches of up to 64, of which each adds at most one tangent, up to 64 in all; and
-    there is no squeeze test, which saves nothing in a batch. The result, `num_samples` and `max_evals` are as in
-    `rejection`.
+    The envelope, which is a function that lies above the target, is made of tangents to the log density. They come from
+    automatic differentiation, and a rejected candidate adds a new one. The result, `num_samples` and `max_evals` are as
+    in `rejection`.
+
+    It departs from the paper in two ways. Candidates come in batches of up to 64, and each batch adds at most one
+    tangent, up to 64 in all. And there is no squeeze test, since it would save nothing in a batch.
 
     Args:
-        points: `(K,)`, where the first tangents touch. Towards an unbounded end, one must lie beyond the mode.
-        bounds: the ends of the support.
+        points: the K points at which the first tangents touch. On each side where the support is unbounded, one of them
+            must lie beyond the mode.
+        bounds: the ends of the support, as `(low, high)`.
 
     Raises:
-        SamplingError: if the target shows itself not to be log-concave, or the first tangents enclose no finite area.
+        SamplingError: if the target turns out not to be log-concave, or the first tangents enclose no finite area.
     """
     points = checks.finite("points", points)
     if not isinstance(points, Array) or not points.ndim or not 0 < len(points) == points.size:

@@ -34,11 +34,12 @@ _REFITS, _STEPS_PER_REFIT = 20, 25
 def signed_split(
     key: Array, log_density: LogDensity, f: Callable[[Any], Any], *, positive: Any, negative: Any, num_samples: int
 ) -> Estimate:
-    """The integral as the difference of its positive and negative parts, each with its own proposal (Owen, 2013).
+    """Estimate an integral as the difference of its positive and negative parts (Owen, 2013).
 
-    The integral is that of `f` times the target, where `f` takes one position and returns one number. `positive` and
-    `negative` are proposals or mixtures, and each gives `num_samples` draws. One proposal cannot reach zero variance if
-    `f` changes sign; two can, when each is in proportion to its part.
+    The integral is that of `f` times the target, where `f` takes one position and returns one number. Each part has its
+    own proposals or mixture, `positive` and `negative`, and each of those gives `num_samples` draws. If `f` changes
+    sign, no single proposal can give zero variance. Two can, if each is proportional to its part. It returns an
+    `Estimate`.
     """
     parts = base.density("positive", positive), base.density("negative", negative)
     if len(kinds := {f"{part.layout} in {part.dtype}" for part in parts}) > 1:
@@ -52,10 +53,14 @@ def control_variates(
 ) -> Estimate:
     """Importance sampling from a mixture, with its components as control variates (Owen and Zhou, 2000).
 
-    The integral is that of the target times `f`, a function from one position to one number; without `f` it is the
-    evidence. It takes `num_samples` draws. In the limit the variance is no more than any one component would give from
-    its share of the draws, and it is zero if the integrand is a linear combination of the components. The regression
-    biases the estimate by O(1/S), and holds the N × S matrix. `proposals` is a `Mixture`, or proposals to mix equally.
+    It returns an `Estimate` of the integral of the target times `f`, a function from one position to one number.
+    Without `f`, the integral is the evidence. It takes S = `num_samples` draws from `proposals`, which is a `Mixture`
+    or N proposals to mix equally.
+
+    Each component's density has a known integral, so a regression on those densities removes part of the noise. With
+    many draws, the variance is no more than any one component would give from its share of the draws. It is zero if the
+    integrand is a linear combination of the components. The regression biases the estimate by O(1/S), and stores an N ×
+    S matrix.
     """
     mixture = as_mixture(base.density("proposals", proposals))
     count = base.draw_count("num_samples", num_samples, mixture, minimum=len(mixture.proposals) + 1)
@@ -74,10 +79,12 @@ def optimal_mixture(
 ) -> Mixture:
     """The mixture of `proposals` whose weights minimise the variance of the integral (He and Owen, 2014).
 
-    The integral and `f` are as in `control_variates`. The variance is estimated from a pilot of `num_samples` draws
-    from the equal mixture. It is that of `importance_sampling`, or `with_control_variates`, that of `control_variates`.
-    No weight falls below `defensive_share` / N. It departs from the paper in one way: the convex problem is solved by
-    500 multiplicative steps, each of which lowers the variance, in place of an interior-point method.
+    The integral and `f` are as in `control_variates`. The variance is estimated from a pilot run of `num_samples` draws
+    from the equal mixture. It is the variance that `importance_sampling` would have, or that of `control_variates` if
+    `with_control_variates` is true. No weight falls below `defensive_share` / N.
+
+    It departs from the paper in one way: the convex problem is solved by 500 multiplicative steps, each of which lowers
+    the variance, in place of an interior-point method.
     """
     mixture = Mixture(base.population("proposals", proposals))
     count = base.draw_count("num_samples", num_samples, mixture, minimum=len(proposals) + 1)

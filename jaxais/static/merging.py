@@ -22,16 +22,20 @@ _RULES = "full", "diagonal", "scalar", "equal"
 
 
 def linear_fusion(results: Any, *, rule: str = "full") -> tuple[PyTree, Array]:
-    """The posterior's mean and covariance from those of its sub-posteriors (Luengo, Martino, Elvira and Bugallo, 2018).
+    """Estimate a posterior from runs on separate parts of the data (Luengo, Martino, Elvira and Bugallo, 2018).
 
-    Each run's target is one of L parts of the likelihood, times the prior to the power 1 / L. With the "full" rule the
-    answer is exact if those are Gaussian, and otherwise an approximation whose error no run can show. The covariance is
-    `(d, d)`, and is that of the draws which `consensus` would give. For runs on one target, use `fuse`.
+    Split the data into L parts. The target of each run, which is called a sub-posterior, is the likelihood of one part
+    times the prior to the power 1 / L. For several runs on one target, use `fuse` instead.
+
+    It returns `(mean, covariance)`. The covariance has the shape `(d, d)`, and is that of the draws which `consensus`
+    would give. With the "full" rule, the answer is exact if the sub-posteriors are Gaussian. Otherwise it is an
+    approximation, and no run can show how large its error is.
 
     Args:
-        results: the L results, of chains or of weighted samples, as a list or as the batch that `vmap` returned.
-        rule: each mean counts by the inverse of its covariance ("full", the paper's L-MMSE), of that matrix's diagonal
-            ("diagonal", IL-MMSE) or of its trace ("scalar", SC-MMSE); or all count alike ("equal").
+        results: the L results, from Markov chains or weighted samples. Give a list, or the batch that `vmap` returned.
+        rule: how much each run's mean counts. With "full", it counts by the inverse of its covariance, which is the
+            paper's L-MMSE. "diagonal" uses only the diagonal of that covariance (IL-MMSE), and "scalar" only its trace
+            (SC-MMSE). With "equal", all count alike.
     """
     runs = _parts(results)
     layout, covs = runs[0]._layout, jnp.stack([run.cov() for run in runs])
@@ -43,8 +47,9 @@ def linear_fusion(results: Any, *, rule: str = "full") -> tuple[PyTree, Array]:
 def consensus(results: Any, *, rule: str = "full") -> PyTree:
     """Consensus Monte Carlo (Scott and others, 2016): draws of the posterior, as averages of its sub-posteriors' draws.
 
-    `results` and `rule` are as for `linear_fusion`, and so is the accuracy, but the runs must be Markov chains of one
-    size, each from a key of its own. The draws have leading axes `(chains, steps)`.
+    `linear_fusion` explains the sub-posteriors, and `results`, `rule` and the accuracy are as they are there. But here
+    the runs must be Markov chains with the same numbers of chains and steps, and each run needs a key of its own. The
+    draws have leading axes `(chains, steps)`.
     """
     runs = _parts(results)
     if not all(isinstance(run, ChainResult) and run._points is not None for run in runs):

@@ -20,10 +20,13 @@ _GAUSSIAN_DF = 1e6
 
 
 def defensive(proposals: Any, wide: Any, *, defensive_share: Any = 0.1) -> Mixture:
-    """A defensive mixture (Hesterberg, 1995): `proposals`, and with probability `defensive_share`, `wide`.
+    """A defensive mixture (Hesterberg, 1995), which guards against huge weights by mixing in a wide density.
 
-    No importance weight then exceeds 1 / `defensive_share` times what `wide` alone would give it. Each is proposals or
-    a `Mixture`. Beside a Student-t, a Gaussian becomes one with a million degrees of freedom; boxes go only with boxes.
+    It draws from `wide` with probability `defensive_share`, and otherwise from `proposals`. No importance weight is
+    then more than 1 / `defensive_share` times the weight that `wide` alone would give.
+
+    Each of the two may be proposals or a `Mixture`. If one is a Student-t and the other a Gaussian, the Gaussian
+    becomes a Student-t with a million degrees of freedom. A `Uniform` can be mixed only with another `Uniform`.
     """
     parts = base.density("proposals", proposals), base.density("wide", wide)
     weight = checks.fraction("defensive_share", defensive_share)
@@ -54,9 +57,9 @@ def balance_heuristic(
 ) -> Result:
     """The balance heuristic (Veach and Guibas, 1995): `counts[n]` draws from proposal n, weighed against the mixture.
 
-    The mixture's weights are in proportion to `counts`. In the generalised form (Sbert and Elvira, 2022) they are the
-    `coefficients`, `(N,)`, and a draw's weight is also multiplied by its proposal's coefficient over its share of the
-    draws. Both are unbiased, and evaluate N proposals for each draw.
+    The mixture's weights are in proportion to `counts`. In the generalised form (Sbert and Elvira, 2022) they are the N
+    `coefficients` instead. A draw's weight is then also multiplied by its proposal's coefficient, and divided by that
+    proposal's share of the draws. Both forms are unbiased, and evaluate N proposals for each draw.
     """
     proposals = base.population("proposals", proposals)
     if not checks.is_concrete(counts):

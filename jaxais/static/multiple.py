@@ -29,13 +29,14 @@ def multiple_importance(
     """The six schemes of generalised multiple importance sampling (Elvira, Martino, Luengo and Bugallo, 2019).
 
     It takes `num_rounds` independent rounds, each of N draws from the N `proposals`, and so calls the target
-    N·`num_rounds` times. Of the values of `scheme`, the R ones pick each draw's proposal at random, with replacement.
-    The N ones use each proposal once in each round, N2 in random order. A draw is weighed against
+    N·`num_rounds` times. The schemes whose names begin with R pick each draw's proposal at random, with replacement.
+    Those that begin with N use each proposal once in each round, and N2 does so in random order. The `scheme` also sets
+    what a draw is weighed against:
 
-    - R1, N1: its own proposal, at one evaluation;
-    - R2: the mixture of the proposals picked in its round;
-    - N2: the mixture of those not yet used when it was drawn;
-    - R3, N3: the mixture of all.
+    - R1 and N1 use the draw's own proposal, which takes one evaluation.
+    - R2 uses the mixture of the proposals that were picked in that round.
+    - N2 uses the mixture of the proposals that had not yet been used when the draw was made.
+    - R3 and N3 use the mixture of all the proposals.
 
     All give an unbiased evidence. Its variance is ordered R1 = N1 ≥ R3 ≥ N3, and for N = 2, N1 ≥ R2 = N2 ≥ N3.
     """
@@ -46,10 +47,11 @@ def multiple_importance(
 def partial_mixture(
     key: Array, log_density: LogDensity, proposals: Proposals, *, num_rounds: int, groups: Any
 ) -> Result:
-    """Partial deterministic mixtures (Elvira, Martino, Luengo and Bugallo, 2015): each draw against its group.
+    """Partial deterministic mixtures (Elvira, Martino, Luengo and Bugallo, 2015).
 
-    The rounds are as in `multiple_importance`. `groups` holds indices of proposals, `(P, G)`, and a draw costs G
-    evaluations for each group that it is in. The variance lies between those of N1 and N3.
+    The rounds are as in `multiple_importance`, but each draw is weighed against the mixture of its proposal's group.
+    `groups` has the shape `(P, G)`, and holds the indices of the G proposals in each of P groups. A draw costs G
+    evaluations of proposals for each group that it is in. The variance lies between those of the schemes N1 and N3.
 
     Groups may overlap (the same authors, 2016). A proposal in m groups then counts 1/m in the mixture of each, and its
     draws take the mean of their m weights, which keeps the evidence unbiased.
@@ -73,14 +75,18 @@ def partial_mixture(
 def heretical_mixture(
     key: Array, log_density: LogDensity, proposals: Proposals, *, num_rounds: int, group_size: int
 ) -> Result:
-    """Heretical multiple importance sampling (Elvira, Martino, Luengo and Bugallo, 2016): group after drawing.
+    """Heretical multiple importance sampling (Elvira, Martino, Luengo and Bugallo, 2016): groups formed after drawing.
 
-    The rounds are as in `multiple_importance`, and `group_size` must divide N. The draws are taken in order, from the
-    largest standard weight down. Each one's proposal is grouped with the other proposal that has the highest density at
-    that draw. That lowers the variance, and biases the evidence downwards by an amount that more rounds do not shrink.
-    The search evaluates all N proposals at each draw, so the unbiased evidence of the whole mixture is at hand, and
-    `log_evidence_se` includes the gap to it. It departs from the paper in one way: where no group has room for a new
-    pair, the paper places both at random; here the first joins the emptiest group, and the second waits for its turn.
+    The rounds are as in `multiple_importance`, and each draw is weighed against the mixture of a group of proposals.
+    `group_size` must divide N. To form the groups of a round, its draws are taken in order, from the largest standard
+    weight down. Each one's proposal is grouped with the other proposal that has the highest density at that draw.
+
+    That lowers the variance, but it biases the evidence downwards by an amount that more rounds do not shrink. The
+    search evaluates all N proposals at each draw, so the unbiased evidence from the whole mixture is known too.
+    `log_evidence_se` includes the gap between the two.
+
+    It departs from the paper in one way. If no group has room for a new pair, the paper places both proposals at
+    random. Here the first joins the emptiest group, and the second waits for its turn.
     """
     arguments = _arguments(key, log_density, proposals, num_rounds)
     return _heretical(*arguments, partial(group_size=group_size).group_size_among(len(proposals))).check()

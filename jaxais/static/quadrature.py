@@ -23,9 +23,12 @@ def gauss_hermite(
 ) -> Result:
     """Importance Gauss-Hermite quadrature (Elvira, Martino and Closas, 2020), from one Gaussian or several.
 
-    Each proposal has a grid of `order`ᵈ nodes, whose weights are the rule's times the importance weights. An integral
-    is exact if the integrand over the denominator is a polynomial of degree below 2·`order` in each of the proposal's
-    whitened coordinates. Nothing is random, so the standard errors are NaN: compare two orders.
+    In place of random draws, each proposal has a grid of `order`ᵈ points, which are called nodes. A node's weight is
+    its weight in the Gauss-Hermite rule times its importance weight. An integral is exact if the integrand divided by
+    the denominator is a polynomial of degree below 2·`order` in each of the proposal's whitened coordinates. Those are
+    the coordinates in which the proposal is a standard Gaussian.
+
+    Nothing is random, so the standard errors are NaN. To judge the error, compare the results of two orders.
 
     Several proposals are weighed against their mixture (the paper's DM-IGH), unless `weighting` is `weights.standard()`
     (SM-IGH) or `weights.partial(group_size=…)`.

@@ -26,19 +26,20 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def aloe(key: Array, normals: Any, thresholds: Any, *, num_samples: int, nominal: Gaussian | None = None) -> Result:
-    """The probability that a Gaussian x has `normals[j] · x ≥ thresholds[j]` for at least one j.
+    """Estimate the probability that a Gaussian x has `normals[j] · x ≥ thresholds[j]` for at least one j.
 
-    ALOE (Owen, Maximov and Chertkov, 2019) draws from the Gaussian given one half-space, picked in proportion to its
-    probability. A draw in k half-spaces has the weight μ̄ / k, where μ̄ is the sum of their probabilities. The estimate
-    of μ is unbiased, with a variance of at most μ(μ̄ − μ) / S however small μ is. With S = `num_samples`, it costs
-    S·J·d multiplications.
+    This is ALOE (Owen, Maximov and Chertkov, 2019). Each of the J conditions defines a half-space. For each draw it
+    picks a half-space in proportion to its probability, and draws from the Gaussian restricted to it. A draw that lies
+    in k half-spaces has the weight μ̄ / k, where μ̄ is the sum of the probabilities of all J.
 
-    The result's `log_evidence` is the log probability, and its weighted samples follow the law given the event.
+    The estimate of the probability μ is unbiased. With S = `num_samples`, its variance is at most μ(μ̄ − μ) / S however
+    small μ is, and it costs S·J·d multiplications. The result's `log_evidence` is the log probability. Its weighted
+    samples follow the distribution of x given the event.
 
     Args:
-        normals: `(J, d)`, over the flattened position; they need not have length one.
-        thresholds: `(J,)`, or one number for all.
-        nominal: the law of x, one `Gaussian`. By default the standard one.
+        normals: the normal vectors over the flattened position, with shape `(J, d)`. They need not have length one.
+        thresholds: J numbers, or one number for all the conditions.
+        nominal: the distribution of x, as one `Gaussian`. By default it is the standard Gaussian.
     """
     if nominal is not None:
         nominal = _single("nominal", nominal, Gaussian, "Gaussian")
@@ -107,16 +108,19 @@ def cross_entropy(
     elite_share: Any = 0.1,
     max_levels: int = 50,
 ) -> Result:
-    """The probability that `score(x) ≥ threshold`, by the cross-entropy method (Rubinstein, 1997).
+    """Estimate the probability that `score(x) ≥ threshold`, by the cross-entropy method (Rubinstein, 1997).
 
-    Each level moves the proposal to the weighted mean of the best `elite_share` of its `num_samples` draws, until those
-    reach the threshold or `max_levels` have passed. One more set of draws then gives an unbiased estimate. The proposal
-    keeps the covariance of `nominal`, the law of x and one Gaussian or Student-t, since a fitted one is too narrow for
-    the weights to have a variance.
+    `nominal` is the distribution of x, as one Gaussian or Student-t. The method moves a proposal towards the event in
+    rounds that are called levels. Each level takes `num_samples` draws, and moves the proposal to the weighted mean of
+    the `elite_share` of them that score highest. It stops when those reach the threshold, or after `max_levels`. One
+    more set of draws then gives an unbiased estimate.
 
-    One proposal suits an event in one piece. If the event has several, the estimate may leave some out unnoticed.
+    The proposal keeps the covariance of `nominal`, since a fitted one would be so narrow that the weights had infinite
+    variance. One proposal suits an event that is a single region. If the event has several separate regions, the
+    estimate may leave some out without a warning.
 
-    The result's `log_evidence` is the log probability, and its weighted samples follow the law given the event.
+    The result's `log_evidence` is the log probability. Its weighted samples follow the distribution of x given the
+    event.
     """
     nominal = _single("nominal", nominal, Elliptical, "Gaussian or StudentT")
     threshold, count = (

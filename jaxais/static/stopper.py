@@ -25,18 +25,20 @@ LogSweep = Callable[[PyTree, PyTree], Any]
 def gibbs_stopper(chains: ChainResult, log_density: LogDensity, *, log_sweep: LogSweep) -> Result:
     """The Gibbs stopper (Ritter and Tanner, 1992): weigh each draw against the density that the chains drew it from.
 
-    That density is the mean, over the N chains' previous positions, of the density of a sweep from there. The weights
-    even out as the chains converge. They also correct the draws of an approximate sampler, and give the evidence. The
-    result's `log_weights.reshape(-1, N)` has a row for each step after the first. It costs N calls of `log_sweep` and
-    one of `log_density` for each draw.
+    A sweep is one step of a Gibbs sampler. The density of a draw is the density of a sweep that leads to it, averaged
+    over the previous positions of the N chains. The weights become more even as the chains converge. They also correct
+    the draws of an approximate sampler, and give the evidence.
+
+    The result's `log_weights.reshape(-1, N)` has a row for each step after the first. Each draw costs N calls of
+    `log_sweep` and one of `log_density`.
 
     It is written from the account of Luengo and others (2020) and the theory of mixture weights, not from the paper.
 
     Args:
         chains: a run of many chains, without `thin` or `recycle`, whose every step moves all coordinates.
         log_density: the target.
-        log_sweep: `log_sweep(previous, position)`, the normalised log density of one step: the sum of the conditionals'
-            log densities, in the order of the sweep.
+        log_sweep: `log_sweep(previous, position)` returns the normalised log density of one step. That is the sum of
+            the conditionals' log densities, in the order of the sweep.
     """
     if not isinstance(chains, ChainResult):
         raise TypeError(f"chains must be the result of a Markov kernel, not a {type(chains).__name__}.")

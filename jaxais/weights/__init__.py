@@ -1,8 +1,9 @@
-"""Importance weights: the denominators that `gamis` takes as its `weighting`, weight transforms, and resampling.
+"""Importance weights: the denominators that `gamis` takes as its `weighting`, weight transforms, and `ess`.
 
-A run uses N proposals in each of T steps. A denominator cuts that N × T grid into blocks, and weighs each draw against
-the equal mixture of the block it came from (Martino, Elvira, Luengo and Corander, 2017, Table 3). Larger blocks give
-less variance for more proposal evaluations; none calls the target more often.
+A draw's weight is the target divided by a density that is called its denominator. A run uses N proposals in each of T
+steps, which makes a grid of N × T proposals. Each kind of denominator cuts that grid into blocks, and weighs each draw
+against the equal mixture of the block that it came from (Martino, Elvira, Luengo and Corander, 2017, Table 3). Larger
+blocks give weights of lower variance. They cost more evaluations of the proposals, but no more of the target.
 """
 
 from jaxais.weights.denominators import full, partial, spatial, standard, temporal

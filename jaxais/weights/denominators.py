@@ -38,7 +38,7 @@ def standard() -> Weighting:
 
 
 def spatial() -> Weighting:
-    """The denominator of each draw is the equal mixture of its step's N proposals.
+    """The denominator of each draw is the equal mixture of all N proposals of its step.
 
     It evaluates N proposals for each draw. It is from Table 3 of Martino, Elvira, Luengo and Corander (2017).
     """
@@ -46,7 +46,7 @@ def spatial() -> Weighting:
 
 
 def temporal() -> Weighting:
-    """The denominator of each draw is the equal mixture of its own proposal's versions at all T steps.
+    """The denominator of each draw is the equal mixture of its own proposal, as that was at each of the T steps.
 
     It evaluates T proposals for each draw, and all draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo
     and Corander (2017).
@@ -64,11 +64,14 @@ def full() -> Weighting:
 
 
 def partial(*, group_size: int | None = None, window: int | None = 1) -> Weighting:
-    """The denominator of each draw is a block of `group_size` consecutive proposals and `window` consecutive steps.
+    """The denominator of each draw is the equal mixture of a block of consecutive proposals and steps.
 
-    `group_size` must divide N; the last window may be short. `None` means all. The cost is `group_size * window`
-    evaluations for each draw, and one window's draws stay in memory. It is from Table 3 of Martino, Elvira, Luengo and
-    Corander (2017).
+    It evaluates `group_size * window` proposals for each draw, and the draws of one window stay in memory. It is from
+    Table 3 of Martino, Elvira, Luengo and Corander (2017).
+
+    Args:
+        group_size: the number of proposals in a block, which must divide N. `None` means all of them.
+        window: the number of steps in a block. The last window may be shorter. `None` means all of them.
     """
     return Weighting(
         group_size=None if group_size is None else checks.size("group_size", group_size),

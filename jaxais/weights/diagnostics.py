@@ -11,11 +11,13 @@ from jaxais.weights.resampling import checked_log_weights
 
 
 def ess(log_weights: Array, *, order: float = 2) -> Array:
-    """The effective sample size (Σw̄ᵝ)^(1 / (1 − β)) of log weights `(S,)`: the family of Huggins and Roy (2019).
+    """The effective sample size of S log weights, which is a number between 1 and S.
 
-    It lies between 1 and S, and falls as `order`, β, rises. Order 2 is 1 / Σw̄², `math.inf` is 1 / max w̄, 1 is the
-    perplexity exp(−Σw̄ log w̄), and 0 counts the weights that are not zero. A high value does not prove a run good:
-    `static.true_ess` measures what these approximate.
+    It is (Σw̄ᵝ)^(1 / (1 − β)), where w̄ are the normalised weights and β is `order`. This family is from Huggins and
+    Roy (2019), and its value falls as the order rises. Order 2 gives the usual 1 / Σw̄², and `math.inf` gives 1 / max
+    w̄. Order 1 gives the perplexity exp(−Σw̄ log w̄), and order 0 counts the weights that are not zero.
+
+    A high value does not prove that a run is good. `static.true_ess` measures the quantity that these approximate.
     """
     if not isinstance(order, numbers.Real) or not order >= 0:
         raise ValueError(f"order must be a Python number that is zero or positive, not {order!r}.")

@@ -22,9 +22,12 @@ _PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
 def psis(log_weights: Array) -> tuple[Array, Array]:
     """Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
 
-    It returns `(smoothed log weights, k)` for log weights `(S,)`. k is the shape of their tail: the variance is finite
-    below 0.5, and above 0.7 the estimates are unreliable. The smoothed weights stay on the scale of the input: they are
-    not normalised. If fewer than five weights stand above the rest, as with 20 draws or equal weights, nothing is
+    It fits a generalised Pareto distribution to the largest weights, and replaces them by its quantiles. It takes log
+    weights of shape `(S,)`, and returns `(smoothed log weights, k)`. The smoothed weights are not normalised, so they
+    stay on the scale of the input.
+
+    k says how heavy the tail of the weights is. Below 0.5 their variance is finite, and above 0.7 the estimates are
+    unreliable. If the tail holds fewer than five weights, as it does with 20 draws or with equal weights, nothing is
     smoothed and k is +inf.
     """
     return _smooth(checked_log_weights(log_weights))

@@ -73,10 +73,13 @@ def checked_log_weights(log_weights: Array) -> Array:
 
 
 def resample(key: Array, log_weights: Array, n: int, method: str = "systematic") -> Array:
-    """`n` indices into `log_weights`, `(S,)`, which need not be normalised. A weight of zero is never picked.
+    """Return `n` indices into `log_weights`, drawn at random in proportion to the weights.
 
-    `method` is "multinomial", "residual", "stratified" or "systematic". Only multinomial indices come in random order.
-    Under a trace, where nothing can be refused, NaN counts as zero weight, and all-zero weights count as equal.
+    `log_weights` has shape `(S,)`, and need not be normalised. A weight of zero is never picked. `method` is
+    "multinomial", "residual", "stratified" or "systematic". Only multinomial indices come in random order.
+
+    Under `jit` or `vmap`, bad weights cannot raise an error. There a NaN counts as zero weight, and weights that are
+    all zero count as equal.
     """
     method = checks.one_of("method", method, SCHEMES)
     log_weights, n = checked_log_weights(log_weights), checks.size("n", n)

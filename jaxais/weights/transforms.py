@@ -19,10 +19,11 @@ _BISECTIONS = 16
 
 
 def truncate(log_weights: Array, *, log_threshold: Any = None) -> Array:
-    """Truncated importance sampling (Ionides, 2008): no weight exceeds a threshold.
+    """Truncated importance sampling (Ionides, 2008), which lowers any weight above a threshold to that threshold.
 
-    `log_threshold` is its log; by default it is √S times the mean weight. It takes unnormalised log weights `(S,)`, and
-    returns as many; `static.reweighted` gives their estimates.
+    `log_threshold` is the log of the threshold. By default the threshold is √S times the mean weight.
+
+    It takes unnormalised log weights of shape `(S,)`, and returns new ones. `static.reweighted` gives their estimates.
     """
     log_weights = checked_log_weights(log_weights)
     if log_threshold is None:
@@ -33,10 +34,11 @@ def truncate(log_weights: Array, *, log_threshold: Any = None) -> Array:
 def clip(log_weights: Array, *, num_clipped: int, level: str = "min") -> Array:
     """Make the `num_clipped` largest weights equal. The estimates are consistent if `num_clipped` is at most √S.
 
-    With `level="min"` they fall to the smallest among them (Koblents and Míguez, 2015). With "mean" they become their
-    mean, which keeps the evidence (Martino, Elvira, Míguez, Artés-Rodríguez and Djurić, 2018).
+    With `level="min"`, they are lowered to the smallest among them (Koblents and Míguez, 2015). With "mean", they are
+    replaced by their mean, which leaves the evidence unchanged (Martino, Elvira, Míguez, Artés-Rodríguez and Djurić,
+    2018).
 
-    It takes unnormalised log weights `(S,)`, and returns as many; `static.reweighted` gives their estimates.
+    It takes unnormalised log weights of shape `(S,)`, and returns new ones. `static.reweighted` gives their estimates.
     """
     log_weights = checked_log_weights(log_weights)
     largest, index = heaviest(log_weights, num_clipped)
@@ -55,12 +57,13 @@ def heaviest(log_weights: Array, num_clipped: int) -> tuple[Array, Array]:
 
 
 def temper(log_weights: Array, *, exponent: Any = None, min_ess: Any = None) -> Array:
-    """Raise the weights to a power of at most one, and scale them back to their old mean, so the evidence is kept.
+    """Even out the weights by raising them to a power of at most one.
 
-    Give the `exponent`, or `min_ess`, the effective sample size to reach with the largest exponent that does (El-Laham,
-    Elvira and Bugallo, 2018). If too few weights are positive for that, those become equal.
+    They are then scaled back to their old mean, so the evidence is unchanged. Give either the `exponent` or `min_ess`.
+    With `min_ess`, it uses the largest exponent that leaves at least that effective sample size (El-Laham, Elvira and
+    Bugallo, 2018). If too few weights are positive to reach it, the positive ones become equal.
 
-    It takes unnormalised log weights `(S,)`, and returns as many; `static.reweighted` gives their estimates.
+    It takes unnormalised log weights of shape `(S,)`, and returns new ones. `static.reweighted` gives their estimates.
     """
     log_weights = checked_log_weights(log_weights)
     if (exponent is None) == (min_ess is None):

@@ -23,10 +23,11 @@ _KERNEL = jax.make_user_context("xla")
 
 
 def density_kernel(name: str) -> contextlib.AbstractContextManager[Any]:
-    """A context in which mixtures are evaluated by the kernel of this name, by samplers too.
+    """Return a context manager that chooses the code by which the densities of mixtures are evaluated.
 
-    "xla" is the default. "pallas" is a fused kernel for Gaussian and Student-t mixtures in float32 on a GPU or TPU. It
-    has never run on either, so check it with `jaxais bench` first. On a CPU it is interpreted, which is slow.
+    The choice also applies to any sampler that runs inside the `with` block. "xla" is the default. "pallas" is a fused
+    kernel for Gaussian and Student-t mixtures in float32 on a GPU or TPU. It has never been run on either, so check it
+    with `jaxais bench` first. On a CPU it is interpreted, which is slow.
     """
     return _KERNEL(checks.one_of("name", name, ("xla", "pallas")))
 
