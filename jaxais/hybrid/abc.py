@@ -43,18 +43,25 @@ def rejection_abc(
 ) -> Result:
     """Rejection ABC (Pritchard and others, 1999): exactly `num_samples` independent draws from the ABC posterior.
 
-    In that posterior, simulated data need only come near the observed ones; it is the true one only as the tolerance
-    goes to zero. `num_evals` counts the simulations, and `log_evidence` is the log of the chance that one is accepted.
+    ABC stands for approximate Bayesian computation, which needs only a simulator and no likelihood. It draws a position
+    from the prior, simulates data there, and accepts the position if those data come near the observed ones. The
+    accepted draws follow the ABC posterior, which approaches the true one as the tolerance goes to zero.
+
+    The result's `num_evals` counts the simulations, and its `log_evidence` is the log of the probability that one is
+    accepted.
 
     Args:
-        prior: a function from a key to one position; or proposals or a `Mixture`, taken as one density.
+        prior: a function from a key to one position. It may also be a `Mixture`, or proposals, which are then mixed
+            equally.
         simulate: `simulate(key, position)` draws data, or summaries of them, shaped like `observations`.
-        observations: an array or a pytree.
+        observations: the observed data, as an array or a pytree.
         tolerance: how near the simulated data must come, which the paper calls ε. Zero suits discrete data, and gives
             the true posterior.
-        distance: `distance(simulated, observations)`. By default it is Euclidean.
-        acceptance: "uniform" accepts within the tolerance; "gaussian" with probability exp(−distance² / 2ε²).
-        max_evals: when to give up. By default that is after 1,000 simulations for each sample, and at least a million.
+        distance: `distance(simulated, observations)` returns one number. By default it is Euclidean.
+        acceptance: "uniform" accepts a draw if its distance is within the tolerance. "gaussian" accepts it with
+            probability exp(−distance² / 2ε²).
+        max_evals: the number of simulations after which to give up. By default it is 1,000 for each sample, and at
+            least a million.
 
     Raises:
         SamplingError: if `max_evals` runs out.

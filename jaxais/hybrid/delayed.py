@@ -25,13 +25,14 @@ def delayed_acceptance(log_density: LogDensity | None = None, *, surrogate: LogD
     """Delayed acceptance (Christen and Fox, 2005): a cheap density screens each candidate. It is exact.
 
     Only a candidate that passes costs an evaluation of `log_density`, and only those count in `num_evals`. The chains
-    move one after another. In a batch, every chain would evaluate `log_density` whenever one of them did.
+    move one after another, because in a batch every chain would evaluate `log_density` whenever one of them did.
 
     Args:
         log_density: as for `random_walk`.
-        surrogate: a cheap approximation of it, such as one from part of the data. It must be finite wherever
+        surrogate: a cheap approximation of `log_density`, such as one from part of the data. It must be finite wherever
             `log_density` is, and the chains stick where its tails are much lighter.
-        kernel: as for `pseudo_marginal`; or, for more stages, a `delayed_acceptance` with a still cheaper surrogate.
+        kernel: as for `pseudo_marginal`. To screen in more stages, give a `delayed_acceptance` with a still cheaper
+            surrogate.
     """
     kernel = part("kernel", kernel) if isinstance(kernel, _Delayed) else hastings(kernel)
     return _Delayed(optional_target(log_density), user_function("surrogate", surrogate), kernel)
@@ -56,7 +57,7 @@ class _Delayed(Kernel):
         return memory[0], self.kernel.widen(memory[1], factor)
 
     def refusals(self, layout: Layout, points: Array) -> dict[str, Array]:
-        reason = "Chain {chain} starts where surrogate is not finite. It must be wherever log_density is."
+        reason = "Chain {chain} starts where surrogate is not finite. It must be finite wherever log_density is."
         values = jax.vmap(Target(self.surrogate, layout))(points)
         return self.kernel.refusals(layout, points) | {reason: ~jnp.isfinite(values)}
 

@@ -26,11 +26,14 @@ from jaxais.numerics import linalg, random
 
 @takes_models
 def i_mtm2(log_density: LogDensity | None = None, *, proposal: Any, num_tries: int) -> Kernel:
-    """I-MTM2 (Luengo and others, 2020, algorithm 23). It is exact, and each step evaluates the target N times.
+    """Independent multiple-try Metropolis that compares whole groups (Luengo and others, 2020, algorithm 23).
 
-    It compares the mean weight of the tries with that of the group that the present state came from. The paper leaves
-    the first group open: here it is the start and N − 1 fresh tries, which keeps an exact start exact. `num_tries` is
-    N, and `proposal` is as for `independent_mh`.
+    This is I-MTM2. It is exact. Each step draws a group of N = `num_tries` candidates from `proposal`, which is as for
+    `independent_mh`, and so evaluates the target N times. It picks one of them by weight. To decide whether to accept
+    it, it compares the group's mean weight with that of the group that the present state came from.
+
+    The paper does not say what the first group is. Here it is the start and N − 1 fresh candidates, so a chain that
+    starts from a draw of the target still follows the target.
     """
     return _Grouped(*options(log_density, proposal, num_tries))
 
@@ -41,10 +44,12 @@ def group_metropolis(log_density: LogDensity, *, proposal: Any, num_tries: int) 
 
     It is exact, and each step evaluates the target N times.
 
-    It runs the chains of `i_mtm2`, with its options, but its means, covariances and expectations average each step's
-    whole weighted group (Luengo and others, 2020, algorithm 24 and equation 121). A run gives a `GroupResult`. Its
-    `groups` and `log_weights` have leading axes `(chains, steps, N)`; its `samples`, quantiles and diagnostics are the
-    chains'. It needs `keep_samples=True`.
+    It runs the chains of `i_mtm2`, and has the same options. But its means, covariances and expectations use each
+    step's whole group of N weighted candidates, and not just the one that was picked (Luengo and others, 2020,
+    algorithm 24 and equation 121).
+
+    A run needs `keep_samples=True`, and gives a `GroupResult`. Its `groups` and `log_weights` have leading axes
+    `(chains, steps, N)`. Its `samples`, quantiles and diagnostics are those of the chains.
     """
     return _GroupMetropolis(*options(log_density, proposal, num_tries))
 
@@ -88,7 +93,7 @@ class _Grouped(Independent):
 
 
 class GroupDraws(ChainDraws):
-    """What one step drew, with each chain's group."""
+    """The draws from one step of `group_metropolis`, with the group of weighted candidates that each chain holds."""
 
     groups: PyTree  # (chains, N)
     log_weights: Array
@@ -98,7 +103,8 @@ class GroupResult(ChainResult):
     """What a run of `group_metropolis` returns: a `ChainResult` whose moments come from its `groups`.
 
     Attributes:
-        log_weights: `(chains, steps, N)`, normalised within each group.
+        log_weights: the log weights of the candidates, with shape `(chains, steps, N)`. The weights sum to one within
+            each group.
     """
 
     log_weights: Array
@@ -106,7 +112,7 @@ class GroupResult(ChainResult):
 
     @property
     def groups(self) -> PyTree:
-        """The tries that each chain held after each step, with leading axes `(chains, steps, N)`."""
+        """The candidates that each chain held after each step, with leading axes `(chains, steps, N)`."""
         return self._layout.unflatten(self._groups)
 
     @functools.partial(jax.jit, static_argnames="name")

@@ -26,16 +26,16 @@ LogEstimate = Callable[[Array, PyTree], Any]
 def pseudo_marginal(log_estimate: LogEstimate, *, kernel: Kernel) -> Kernel:
     """Pseudo-marginal Metropolis-Hastings, or GIMH (Beaumont, 2003; Andrieu and Roberts, 2009).
 
-    Each step makes one estimate.
+    It samples a target whose density can only be estimated. Each step makes one estimate.
 
-    A state keeps the estimate that it was accepted with. That is exact however noisy the estimates are, but the chains
-    stick once the log estimate's standard deviation is well above one.
+    A state keeps the estimate with which it was accepted. That makes the chain exact however noisy the estimates are.
+    But the chains stick once the standard deviation of the log estimate is well above one.
 
     Args:
-        log_estimate: `log_estimate(key, position)`, whose exponential is unbiased for the unnormalised target. It is
-            the density that must be unbiased, not its log.
-        kernel: how to propose: `random_walk`, `adaptive_metropolis`, `independent_mh`, `small_world`, `agm_mh` or
-            `metropolis_hastings`, built without a log density.
+        log_estimate: `log_estimate(key, position)` returns the log of an unbiased estimate of the unnormalised target.
+            It is the density that must be unbiased, not its log.
+        kernel: the kernel that proposes the candidates. It is `random_walk`, `adaptive_metropolis`, `independent_mh`,
+            `small_world`, `agm_mh` or `metropolis_hastings`, built without a log density.
     """
     return _Recycling(as_pytree(flat_prior), hastings(kernel), user_function("log_estimate", log_estimate))
 

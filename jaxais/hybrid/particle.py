@@ -25,15 +25,17 @@ from jaxais.sequential.filter import Filter, run_filter, unconditional
 def particle_mh(filter: Filter, observations: PyTree, *, rule: str = "evidence") -> Kernel:
     """Particle Metropolis-Hastings (Luengo and others, 2020, algorithm 26). Each step runs the filter once.
 
-    A position is a path of T + 1 states. The start gives only the number of chains and the shapes: each chain begins
-    with a path from a run of its own.
+    It samples the hidden path of a state-space model. For T observations, a position is a path of T + 1 states. The
+    start gives only the number of chains and the shapes, since each chain begins with a path from its own run of the
+    filter.
 
     Args:
         filter: any particle filter except the conditional one.
         observations: as for `run_filter`.
-        rule: "evidence" compares the run's likelihood estimate with that of the present path's run, and is exact.
-            "swap" is the rule of `i_mtm`, with the last weights: it accepts more often, but is exact only if the
-            filter never resamples. The result warns if it did.
+        rule: how a new path is accepted. "evidence" compares the likelihood estimate of the new run of the filter with
+            that of the run which gave the present path, and is exact. "swap" applies the rule of `i_mtm` to the
+            filter's last weights. It accepts more often, but is exact only if the filter never resamples. The result
+            warns if the filter did.
     """
     rule = checks.one_of("rule", rule, ("evidence", "swap"))
     return _ParticleMh(Partial(flat_prior), unconditional("filter", filter), models.series(observations), rule)
@@ -48,7 +50,10 @@ class _ParticleMh(Standalone):
 
     @property
     def traits(self) -> Traits:
-        biased = 'The filter resampled, with which rule="swap" is not exact. Use sis, or rule="evidence".'
+        biased = (
+            'The filter resampled, so rule="swap" is not exact. Use sequential.sis, which never resamples, or '
+            'rule="evidence".'
+        )
         limits = (biased, NO_ESTIMATE) if self.rule == "swap" else (NO_ESTIMATE,)
         return Traits(integers=True, bound=True, limits=limits)
 

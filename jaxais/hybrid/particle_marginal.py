@@ -33,16 +33,19 @@ def pmmh(
 
     It is exact, and each step runs the filter once.
 
-    This is algorithm 27 of Luengo and others (2020), but a rejection keeps the old parameters. A candidate whose filter
-    loses every particle is rejected. Use enough particles for a log likelihood with a standard deviation near one.
+    It samples the parameters of a state-space model, with a particle filter's estimate in place of the likelihood. This
+    is algorithm 27 of Luengo and others (2020), but a rejection keeps the old parameters. A candidate whose filter
+    loses every particle is rejected. Use enough particles that the estimated log likelihood has a standard deviation
+    near one.
 
     Args:
         log_prior: the log density of the parameters, which is −inf outside the support.
-        make_filter: a function from parameters to a filter, any but the conditional one.
+        make_filter: a function from parameters to any filter except the conditional one.
         observations: as for `run_filter`.
         kernel: as for `pseudo_marginal`.
-        keep_paths: whether to sample the hidden path too. A position is then `{"parameters": ..., "path": ...}`, with
-            T + 1 states in the path; the start's path gives only its shape. Otherwise it is the parameters alone.
+        keep_paths: whether to sample the hidden path too. A position is then `{"parameters": ..., "path": ...}`, with T
+            + 1 states in the path for T observations. The path in the start gives only the shape. If this is false, a
+            position is the parameters alone.
     """
     prior, make_filter = user_function("log_prior", log_prior), user_function("make_filter", make_filter)
     marginal = _Marginal(prior, hastings(kernel), make_filter, models.series(observations), None)

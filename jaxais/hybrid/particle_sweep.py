@@ -34,12 +34,13 @@ def particle_gibbs(
     conditional filter, and then updates the parameters given it.
 
     Args:
-        log_prior: the log density of the parameters. With an exact `update` it may be `None`; otherwise the model
-            needs `log_initial` and `log_transition`, and `num_evals` counts calls of the joint density.
+        log_prior: the log density of the parameters. It may be `None` if `update` is a function that draws exactly. If
+            it is given, the model needs `log_initial` and `log_transition`, and `num_evals` counts calls of the joint
+            density.
         make_filter: a function from parameters to a `conditional_filter`, with or without ancestor sampling.
         observations: as for `run_filter`.
-        update: any kernel built without a log density; or `update(key, position)`, which draws the parameters given
-            the path.
+        update: how to update the parameters given the path. It is any kernel built without a log density, or a function
+            `update(key, position)` that draws them from their exact conditional.
     """
     given = user_function("make_filter", make_filter), models.series(observations)
     if not callable(update) and part("update", update).traits.needs_target and log_prior is None:

@@ -37,7 +37,8 @@ def check_path(path: PyTree, steps: int) -> None:
     if any(leaf.shape[:1] != (steps + 1,) for leaf in jax.tree.leaves(path)):
         raise ValueError(
             f"A path must hold the first state and one for each of {steps} observations, {steps + 1} in all, after the "
-            f"chain axis; but one chain's has shape {jax.tree.map(jnp.shape, path)}. A filter's draw_paths gives such."
+            f"chain axis; but one chain's has shape {jax.tree.map(jnp.shape, path)}. You can get such paths from the "
+            "draw_paths of a filter's result."
         )
 
 

@@ -20,15 +20,16 @@ LogRatio = Callable[[Array, PyTree, PyTree], Any]
 def noisy_mh(log_prior: LogDensity, log_ratio: LogRatio, *, kernel: Kernel) -> Kernel:
     """Noisy Metropolis-Hastings (Alquier and others, 2016; Luengo and others, 2020, algorithm 32).
 
-    Each step makes one estimate.
+    Each step makes one estimate of the likelihood ratio between the candidate and the present position.
 
     It is not exact in general: its bias shrinks with the error of the ratio.
 
     Args:
         log_prior: the log density of the prior, which is −inf outside the support.
-        log_ratio: `log_ratio(key, position, candidate)` estimates the log likelihood at `candidate` less that at
+        log_ratio: `log_ratio(key, position, candidate)` estimates the log likelihood at `candidate` minus that at
             `position`, for instance from a subsample of the data.
-        kernel: as for `pseudo_marginal`. It adds the ratio of the proposal's densities.
+        kernel: as for `pseudo_marginal`. The kernel accounts for the ratio of the proposal's densities, so leave that
+            out of `log_ratio`.
     """
     prior = user_function("log_prior", log_prior)
     return _Noisy(prior, hastings(kernel), user_function("log_ratio", log_ratio))
@@ -44,12 +45,14 @@ def exchange(
 ) -> Kernel:
     """The exchange algorithm (Murray, Ghahramani and MacKay, 2006), for a likelihood with an unknown normaliser.
 
-    It is exact if the simulations are. Each step simulates data at the candidate, and weighs those at both positions.
-    Algorithm 30 of Luengo and others (2020) reuses the data of the step before, which is not exact.
+    It is exact if the simulations are. Each step simulates data at the candidate, and evaluates their likelihood at
+    both the candidate and the present position. That cancels the unknown normaliser. Algorithm 30 of Luengo and others
+    (2020) reuses the data of the step before, which is not exact.
 
     Args:
         log_prior: the log density of the prior, which is −inf outside the support.
-        log_likelihood: `log_likelihood(position, data)`, up to a term that may depend on the position.
+        log_likelihood: `log_likelihood(position, data)` returns the log likelihood without its normaliser, which is a
+            term that may depend on the position but not on the data.
         simulate: `simulate(key, position)` draws data from that likelihood.
         observations: the data.
         kernel: as for `pseudo_marginal`.

@@ -39,19 +39,21 @@ def early_rejection(
     bound: Any,
     batch_size: int = 100,
 ) -> Kernel:
-    """Early rejection (Solonen and others, 2012): a random walk that drops a candidate once it cannot win. It is exact.
+    """Early rejection (Solonen and others, 2012): a random walk that stops reading data once a rejection is certain.
 
-    It is the chain of `random_walk`. An acceptance reads all the data, and a rejection only until the rest could no
-    longer make up the loss. That saves most where candidates are far worse than the present state. `num_evals` counts
-    the calls of `log_likelihood`.
+    It is exact, and its chain is that of `random_walk`. An accepted candidate reads all the data. A rejected one reads
+    them only until the rest could no longer make up for its low likelihood so far. That saves most where candidates are
+    far worse than the present state. `num_evals` counts the calls of `log_likelihood`.
 
     Args:
         log_prior: the log density of the parameters, which is −inf outside the support.
-        log_likelihood: `log_likelihood(position, datum)`, of one independent datum.
-        data: an array or a pytree, with a leading axis.
+        log_likelihood: `log_likelihood(position, datum)` returns the log likelihood of one datum. The data must be
+            independent given the position.
+        data: an array or a pytree, with a leading axis over the data.
         step_size: as for `random_walk`.
-        bound: a number that `log_likelihood` never exceeds, such as 0 for a probability. The result warns if it did.
-        batch_size: the data that are read at a time.
+        bound: a number that `log_likelihood` never exceeds, such as 0 for the log of a probability. The result warns if
+            it was exceeded.
+        batch_size: the number of data to read at a time.
     """
     fields = _fields(log_prior, log_likelihood, data, step_size, batch_size)
     return _EarlyRejection(*fields, checks.number("bound", bound))
@@ -69,17 +71,18 @@ def adaptive_subsampling(
 ) -> Kernel:
     """Adaptive subsampling (Bardenet, Doucet and Holmes, 2014): a random walk that decides on a sample of the data.
 
-    It is not exact. It reads random data at both points until an empirical Bernstein bound says which way Metropolis
-    would decide, so each decision is wrong with at most `error_probability`. That saves much while the chains are far
-    from the mass, and little once they are in it, where a step can cost up to three passes over the data.
+    It is not exact. It evaluates random data at the present position and at the candidate, until an empirical Bernstein
+    bound says what Metropolis would decide from all the data. Each decision is then wrong with a probability of at most
+    `error_probability`. That saves much while the chains are far from the mass. It saves little once they are in it,
+    where a step can cost up to three passes over the data.
 
-    It departs from the paper in these ways: the data are drawn with replacement, in batches of one size, and once it
-    has read half as many as there are, it decides from the whole data set.
+    It departs from the paper in two ways. The data are drawn with replacement, in batches of one size. And once it has
+    read half as many data as there are, it decides from the whole data set.
 
     Args:
         log_prior, log_likelihood, data, step_size, batch_size: as for `early_rejection`.
-        bound: `bound(position, candidate)`, a limit on how much any one datum's log likelihood differs between the two.
-            The result warns if one that was read broke it.
+        bound: `bound(position, candidate)` returns a limit on how much any one datum's log likelihood differs between
+            the two. The result warns if a datum that was read exceeded it.
         error_probability: the highest probability that one decision is wrong, which the paper calls δ.
     """
     fields = _fields(log_prior, log_likelihood, data, step_size, batch_size)

@@ -37,13 +37,14 @@ def mtm(
 
     It is exact, and each step evaluates the target 2N − 1 times.
 
-    This is algorithm 21 of Luengo and others (2020), whose weights are the target over the proposal.
+    It draws N candidates, picks one by its weight, and then accepts or rejects it. This is algorithm 21 of Luengo and
+    others (2020), in which a weight is the target divided by the proposal.
 
     Args:
         log_density, step_size: as for `random_walk`.
         num_tries: the number of candidates in a step, which the paper calls N. It must be at least 2.
-        propose, log_proposal: in place of the Gaussian walk of `step_size`, any proposal, as for `metropolis_hastings`.
-            Its density is needed even if it is symmetric. Integer leaves then stay integers.
+        propose, log_proposal: your own proposal, as for `metropolis_hastings`, to give in place of the Gaussian walk of
+            `step_size`. You must give its density even if it is symmetric. Integer leaves then stay integers.
     """
     size = checks.size("num_tries", num_tries, minimum=2)
     if functions := own_proposal(step_size, propose=propose, log_proposal=log_proposal):
@@ -57,8 +58,8 @@ def i_mtm(log_density: LogDensity | None = None, *, proposal: Any, num_tries: in
 
     It is exact, and each step evaluates the target N times.
 
-    The tries that were not picked serve as the auxiliary points. `num_tries` is N, and `proposal` is as for
-    `independent_mh`.
+    It draws N = `num_tries` candidates from `proposal`, which is as for `independent_mh`, and picks one by its weight.
+    The acceptance test reuses the others, where `mtm` has to draw new points for it.
     """
     return _Swapping(*options(log_density, proposal, num_tries))
 
@@ -69,8 +70,8 @@ def ensemble_mcmc(log_density: LogDensity | None = None, *, proposal: Any, num_t
 
     It is exact, and each step evaluates the target N times.
 
-    The next state is resampled from the tries and the present one. `num_tries` is N, and `proposal` is as for
-    `independent_mh`.
+    It draws N = `num_tries` candidates from `proposal`, which is as for `independent_mh`. The next state is resampled
+    by weight from those and the present state.
     """
     return _Ensemble(*options(log_density, proposal, num_tries))
 

@@ -112,7 +112,8 @@ class _Working:
         chart = self._view.chart
         if len(chart.free) < len(chart.low):
             raise ValueError(
-                f"{model._layout.names()[np.argmax(chart.low == chart.high)]} can take only one value. Fix it."
+                f"{model._layout.names()[np.argmax(chart.low == chart.high)]} can take only one value, so a chain "
+                "cannot move it. Fix it at that value in the model."
             )
         ends = np.where(chart.is_periodic, [[-np.inf], [np.inf]], chart.bounds).astype(model._dtype)
         self._bounds = Bounds(*ends) if np.isfinite(ends).any() else None

@@ -25,12 +25,14 @@ _DEFAULT_WARMUP = 1000
 
 
 class ChainDraws(Module):
-    """What one step of N chains drew.
+    """The draws from one step of N chains.
 
     Attributes:
-        samples: positions with a leading axis N, or `(N, K)` if the kernel recycles K states a step.
-        diverged: `(N,)` for a Hamiltonian kernel, and otherwise `None`.
-        stats: a dict of `(N,)` arrays, or `None` if the kernel recycles.
+        samples: the new positions, with a leading axis of length N. If the kernel recycles, which means that it keeps K
+            states from each step, the leading axes are `(N, K)`.
+        diverged: for a Hamiltonian kernel, whether each chain's trajectory diverged, with shape `(N,)`. For other
+            kernels it is `None`.
+        stats: a dict of the step's statistics, each with shape `(N,)`. It is `None` if the kernel recycles.
     """
 
     samples: PyTree
@@ -39,10 +41,10 @@ class ChainDraws(Module):
 
 
 class ChainState(Module):
-    """N chains between two steps, at their `positions`.
+    """The state of N chains between two steps. `positions` says where they are.
 
     Attributes:
-        step: the steps taken, warm-up included.
+        step: the number of steps taken so far, including the warm-up.
     """
 
     step: Array
@@ -57,16 +59,16 @@ class ChainState(Module):
 
     @property
     def positions(self) -> PyTree:
-        """Where the chains are, with a leading axis N."""
+        """The current positions of the chains, with a leading axis of length N."""
         return self._layout.unflatten(self._walkers.point.position)
 
 
 class Kernel(Transition):
     """A Markov kernel, as `random_walk`, `nuts` and the rest return it.
 
-    Give it to `run`, or write your own loop with `init`, `step` and `result`. Built without a log density, it is a part
-    for another sampler. In place of a log density it takes a model, and with either one it takes bounds as `sample`
-    does.
+    Give it to `run`, or write your own loop with `init`, `step` and `result`. A kernel that is built without a log
+    density can serve only as a part of another sampler. In place of a log density you may give it a model. With either
+    one, it takes bounds as `sample` does.
     """
 
     log_density: LogDensity | None
@@ -77,7 +79,7 @@ class Kernel(Transition):
 
     @property
     def default_warmup(self) -> int:
-        """The steps of warm-up in a run that does not say."""
+        """The number of warm-up steps that `run` takes if it is not given `num_warmup`."""
         return _DEFAULT_WARMUP if self.traits.tunes else 0
 
     def init(
@@ -89,10 +91,10 @@ class Kernel(Transition):
         keep_samples: bool = False,
         num_warmup: int = 0,
     ) -> ChainState:
-        """The state of chains at `start`, whose leaves have a leading chain axis.
+        """Return the state of chains that begin at `start`, whose leaves have a leading axis over the chains.
 
-        The first `num_warmup` steps tune the kernel and enter no estimate. With `keep_samples`, no running sums are
-        kept, and `result` needs the draws.
+        The first `num_warmup` steps tune the kernel, and are left out of the estimates. With `keep_samples`, the state
+        keeps no running sums, so you must pass the draws to `result`.
         """
         key = checks.random_key(key)
         if self.log_density is None and self.traits.needs_target:
@@ -143,7 +145,7 @@ class Kernel(Transition):
         return self.evaluate(target, points, memory)
 
     def step(self, key: Array, state: ChainState) -> tuple[ChainState, ChainDraws]:
-        """Advance every chain by one transition."""
+        """Move every chain once, and return the new state and the step's draws."""
         if not isinstance(state, ChainState):
             raise TypeError(f"state must be what init or step returned, not a {type(state).__name__}.")
         return self._step(checks.random_key(key), state)
@@ -177,7 +179,11 @@ class Kernel(Transition):
         return stats | ({"lp": walkers.point.log_target} if has_density else {})
 
     def result(self, state: ChainState, draws: ChainDraws | None = None) -> ChainResult:
-        """The estimates so far: from the `draws` after the warm-up, stacked as `lax.scan` does, or else from sums."""
+        """Return a `ChainResult` with the estimates so far.
+
+        `draws` are those of the steps after the warm-up, stacked as `lax.scan` stacks them. Without them, the estimates
+        come from the running sums in the state.
+        """
         if draws is None and state._sums is None:
             raise ValueError("draws is needed, since init was given keep_samples=True and kept no running sums.")
         if draws is not None:

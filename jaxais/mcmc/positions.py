@@ -47,8 +47,8 @@ def flatten_chains(positions: PyTree, *, integers: bool) -> tuple[Layout, Array]
     leaves = jax.tree.leaves(real)
     if len(counts := {leaf.shape[:1] for leaf in leaves}) > 1 or counts & {(), (0,)}:
         raise ValueError(
-            "Each leaf of positions needs the same non-empty leading axis, one entry a chain even if there is only "
-            f"one, but the shapes are {jax.tree.map(jnp.shape, real)}."
+            "Each leaf of positions needs the same non-empty leading axis, with one entry for each chain even if there "
+            f"is only one, but the shapes are {jax.tree.map(jnp.shape, real)}."
         )
 
     def kind(leaf: Array, given: Any) -> jax.ShapeDtypeStruct:

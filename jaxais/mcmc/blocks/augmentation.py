@@ -27,11 +27,11 @@ LogConditional = Callable[[PyTree, PyTree], Any]
 
 @takes_models
 def data_augmentation(log_density: LogDensity | None = None, *, draw_latent: Draw, draw_position: Draw) -> Kernel:
-    """Data augmentation (Tanner and Wong, 1987): latent data given the position, then the position given those.
+    """Data augmentation (Tanner and Wong, 1987): draw latent data given the position, then a position given those.
 
-    The latent data are never stored; to keep them, make them a block of `gibbs`. Algorithm 8 of Luengo and others
-    (2020) draws K sets and goes on from one at random, which is the same chain for every K. This draws one, and
-    `augmented_density` gives their estimate of the density from K.
+    The latent data are never stored. To keep them, make them a block of `gibbs`. Algorithm 8 of Luengo and others
+    (2020) draws K sets of latent data and goes on from one at random, which gives the same chain for every K. So this
+    kernel draws one set. `augmented_density` gives their estimate of the density from K sets.
 
     Args:
         log_density: this is optional. If it is given, the start and every draw are checked against its support.
@@ -71,7 +71,8 @@ def augmented_density(
         key: a JAX random key.
         chains: a run of `data_augmentation`, or of any kernel on the same target.
         draw_latent: as for `data_augmentation`.
-        log_conditional: `log_conditional(position, latent)`, the normalised log density of `draw_position`.
+        log_conditional: `log_conditional(position, latent)` returns the normalised log density of the position given
+            the latent data, which is the density that `draw_position` draws from.
     """
     if not isinstance(chains, ChainResult) or chains._batch_shape:
         raise TypeError(f"chains must be one run of a Markov kernel, not {chains!r}.")

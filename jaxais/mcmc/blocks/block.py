@@ -20,7 +20,10 @@ from jaxais.mcmc.point import Counts, Density, NoTarget, Point, with_parts
 from jaxais.mcmc.transition import Outcome, Step, Traits, Warmup
 from jaxais.numerics import random
 
-_OUTSIDE = "A conditional drew a point where log_density is -inf, and the chain stayed. Check that the two agree."
+_OUTSIDE = (
+    "A conditional drew a point where log_density is -inf, and the chain stayed where it was. Check that the "
+    "conditional and log_density describe the same model."
+)
 EXACT = Traits(integers=True, bound=True, needs_target=False, limits=(_OUTSIDE,))
 
 
@@ -28,12 +31,14 @@ def block(select: Any, update: Kernel | Callable[..., PyTree], *, each: bool = F
     """A block for `gibbs`: a part of the position, and how to update it given the rest.
 
     Args:
-        select: its part of the position: a key, an index or a slice; a list of keys or of indices; or a function that
-            picks it out, such as `lambda p: p["beta"][:3]`.
-        update: a function `update(key, position)` that draws the block from its exact conditional; or a Markov kernel
-            without a `log_density`, whose position is then the block and whose target is that conditional.
-        each: whether every coordinate of it is a block of its own. They share one compiled loop. A function then takes
-            the coordinate's flat index within the selection as a third argument, and returns one number.
+        select: the part of the position that the block holds. It may be a dict key, an index, a slice, or a list of
+            keys or of indices. It may also be a function that picks the part out, such as `lambda p: p["beta"][:3]`.
+        update: either a function `update(key, position)` that draws the block from its exact conditional distribution,
+            or a Markov kernel built without a `log_density`. Such a kernel sees the block as its position, and the
+            conditional as its target.
+        each: whether each selected coordinate is a block of its own. Those blocks share one compiled loop. An `update`
+            function then takes a third argument, which is the coordinate's flat index within the selection, and it
+            returns one number.
     """
     select = selection.checked(select)
     if not isinstance(update, Kernel):

@@ -21,9 +21,10 @@ from jaxais.numerics import categorical, random
 
 @takes_models
 def discrete(log_density: LogDensity | None = None, *, values: Any) -> Kernel:
-    """A draw of one coordinate in proportion to the target at each of `values`, for a discrete block of `gibbs`.
+    """A kernel for a discrete block of `gibbs`, which draws one coordinate exactly from a finite set of `values`.
 
-    `values` are distinct numbers, such as `range(3)` or `[-1, 1]`. Each costs one evaluation in each step.
+    Each value is picked in proportion to the target there. `values` are distinct numbers, such as `range(3)` or
+    `[-1, 1]`. Each of them costs one evaluation in each step.
     """
     values = checks.finite("values", np.asarray(values) if isinstance(values, range) else values)
     if not isinstance(values, Array) or values.ndim != 1 or not values.size:

@@ -58,7 +58,10 @@ def resolve(select: Any, layout: Layout, *, each: bool) -> tuple[Layout, np.ndar
         raise ValueError(f"select={select!r} does not fit positions of shape {layout}: {error!r}.") from None
     flat = np.concatenate([np.zeros(0, int), *map(np.ravel, jax.tree.leaves(picked))])
     if not flat.size or np.intersect1d(flat, np.arange(layout.dim)).size < flat.size:
-        raise ValueError(f"select={select!r} must pick out at least one coordinate, each once, and compute nothing.")
+        raise ValueError(
+            f"select={select!r} must pick out at least one coordinate, each once, and compute nothing: a function may "
+            "only index the position."
+        )
     dtypes = layout.dtypes if isinstance(layout, MixedLayout) else (None,) * len(layout.shapes)
     kinds = [
         dtype or "float32" for dtype, shape in zip(dtypes, layout.shapes, strict=True) for _ in range(math.prod(shape))

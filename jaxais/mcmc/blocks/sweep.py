@@ -35,20 +35,23 @@ def gibbs(
     recycle: bool = False,
     collapsed: Sequence[Block] = (),
 ) -> Kernel:
-    """The Gibbs sampler (Geman and Geman, 1984), and any kernel within it. Integer leaves stay integers.
+    """The Gibbs sampler (Geman and Geman, 1984), which updates one block of the position at a time.
 
-    These are algorithms 4 to 7 of Luengo and others (2020). One step is one sweep.
+    A block is either drawn from its exact conditional distribution, or moved by any Markov kernel. These are algorithms
+    4 to 7 of Luengo and others (2020). One step is one sweep over the blocks. Integer leaves stay integers.
 
     Args:
         log_density: as for `random_walk`. It is not needed if every block has an exact conditional.
-        blocks: a list of `block(select, update)` that covers the position; or one kernel, for each coordinate in turn.
-        scan: "systematic", in order; "symmetric", there and back; or "random", as many uniform picks as there are
-            blocks. All chains share those picks, so that a batch runs one block at a time.
-        num_moves: the updates at each visit to a block, the paper's T_MH.
-        recycle: whether the state after every update is a sample (Martino, Elvira and Camps-Valls, 2017), and not
-            just that after the sweep.
-        collapsed: blocks that are integrated out of `log_density` and of the other conditionals, which must ignore
-            them. Their exact conditionals are drawn from after each sweep, in order.
+        blocks: a list of `block(select, update)` that together cover the position. It may also be one kernel, which
+            then moves each coordinate in turn.
+        scan: the order of the blocks. "systematic" visits them in order, and "symmetric" in order and then back again.
+            "random" makes as many uniform picks as there are blocks. All the chains share those picks, so that a batch
+            runs one block at a time.
+        num_moves: the number of updates at each visit to a block, which the paper calls T_MH.
+        recycle: whether the state after every update is kept as a sample (Martino, Elvira and Camps-Valls, 2017).
+            Otherwise only the state after each sweep is kept.
+        collapsed: blocks that have been integrated out of `log_density` and of the other conditionals, which must
+            ignore them. After each sweep they are drawn from their exact conditionals, in order.
     """
     if isinstance(blocks, Kernel):
         blocks = [block(selection.everything, blocks, each=True)]

@@ -37,18 +37,23 @@ def orthogonal_mcmc(
 ) -> Kernel:
     """Orthogonal MCMC (Martino, Elvira, Luengo, Corander and Louzada, 2016): chains that move alone, then together.
 
-    One step is one epoch, and only its last state is a sample. `proposal` or `scale` chooses the horizontal move.
+    In a vertical move, each chain moves on its own. In a horizontal move, the chains interact. One step is one epoch,
+    which has moves of both kinds, and only its last state is a sample. Give either `proposal` or `scale` to choose the
+    horizontal move.
 
     Args:
         log_density: as for `random_walk`.
-        kernel: the vertical move, such as `random_walk(step_size=0.1)`. The acceptance rate is its own.
-        proposal: for sample Metropolis-Hastings, in which one candidate from it may replace one chain's state. That
-            is one evaluation for all the chains.
-        scale: for multiple-try Metropolis from a mixture of Gaussians this wide, centred on the chains. In the paper
-            the chains share their tries, and each is a centre of its own proposal, which is not exact. Here each draws
-            `num_tries` of its own, around the other half of the chains: O(N²) a move.
+        kernel: the vertical move, such as `random_walk(step_size=0.1)`. The result's acceptance rate is that of this
+            kernel.
+        proposal: this chooses sample Metropolis-Hastings, in which one candidate from the proposal may replace one
+            chain's state. It costs one evaluation for all the chains together.
+        scale: this chooses multiple-try Metropolis. Its candidates come from a mixture of Gaussians with this standard
+            deviation, centred on the chains. In the paper the chains share their candidates, and each chain is a centre
+            of its own proposal, which is not exact. Here each chain draws `num_tries` of its own, around the other half
+            of the chains. For N chains, a move costs O(N²).
         num_tries: the number of candidates in a multiple-try move, which the paper calls L.
-        vertical_steps, horizontal_steps: the number of each kind of move in an epoch, the paper's T_V and T_H.
+        vertical_steps, horizontal_steps: the number of each kind of move in an epoch, which the paper calls T_V and
+            T_H.
     """
     if (proposal is None) == (scale is None):
         raise TypeError("orthogonal_mcmc needs either proposal or scale, and not both.")

@@ -22,23 +22,27 @@ from jaxais.numerics import random
 
 @takes_models
 def parallel_tempering(log_density: LogDensity | None = None, *, kernel: Kernel, inverse_temperatures: Any) -> Kernel:
-    """Parallel tempering (Geyer, 1991): each chain has a ladder of replicas at π^β, and only the coldest is kept.
+    """Parallel tempering (Geyer, 1991), which helps chains to cross between modes.
 
-    A step moves every rung by `kernel`, then offers swaps to the even or the odd pairs of neighbours, in turn. Swaps
-    cost no evaluation. The replicas start where their chain does, so give the run a warm-up. The result's `swap_rate`
-    shows where the ladder is too sparse.
+    Each chain has a ladder of replicas, which follow the target raised to different powers β. A replica with a low β is
+    called hot, and it crosses between modes easily. Only the draws of the coldest one, at β = 1, are kept.
+
+    A step moves every replica by `kernel`. It then proposes to swap neighbours on the ladder, taking the even pairs and
+    the odd pairs in alternate steps. Swaps cost no evaluation. The replicas start where their chain does, so give the
+    run a warm-up. A low value in the result's `swap_rate` shows where the powers are too far apart.
 
     Args:
-        log_density: as for `random_walk`. Its hottest power must still be integrable.
-        kernel: any kernel that is not built on exact conditionals or a population. A step size grows as 1 / √β; one
-            that the warm-up tunes is tuned on each rung.
+        log_density: as for `random_walk`. The target must still be integrable when it is raised to the lowest power.
+        kernel: any kernel that uses neither exact conditionals nor interacting chains. A step size that you give is
+            multiplied by 1 / √β. One that the warm-up tunes is tuned for each replica.
         inverse_temperatures: the values of β, falling from 1, such as `np.geomspace(1, 0.01, 8)`.
     """
     traits = part("kernel", kernel).traits
     if traits.bound or traits.coupled or traits.replicas:
         raise ValueError(
             "kernel must suit any target, one chain at a time. Exact conditionals and vorticities hold at one "
-            "temperature only, and populations do not nest."
+            "temperature only, and a kernel with interacting chains or with replicas of its own cannot go inside "
+            "parallel_tempering."
         )
     ladder = checks.positive("inverse_temperatures", inverse_temperatures)
     if not isinstance(ladder, Array) or ladder.ndim != 1 or len(ladder) < 2:

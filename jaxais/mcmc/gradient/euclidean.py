@@ -35,7 +35,10 @@ def options(
 ) -> tuple[Any, ...]:
     """The checked fields of `Euclidean`."""
     if checks.one_of("mass", mass, _MASSES) != "auto" and step_size is not None:
-        raise ValueError("mass says what the warm-up tunes, but with a step_size it tunes nothing. Give inverse_mass.")
+        raise ValueError(
+            "mass says what the warm-up tunes, but with a step_size it tunes nothing. Give inverse_mass to set the "
+            "mass matrix yourself, or leave out step_size."
+        )
     factor, is_per_chain = (None, False) if inverse_mass is None else _factor_of(inverse_mass)
     step_size = None if step_size is None else checks.positive("step_size", step_size)
     aim = checks.fraction("target_acceptance", target_acceptance)

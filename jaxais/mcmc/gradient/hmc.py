@@ -30,8 +30,9 @@ def hmc(
 ) -> Kernel:
     """Hamiltonian Monte Carlo (Duane and others, 1987; Neal, 2011). Each step takes `num_leapfrog_steps` gradients.
 
-    The other options are those of `nuts`. A step size that the warm-up tunes is multiplied by a fresh draw from
-    U(0.75, 1.25) at each step: on a whitened target, one fixed length may bring every trajectory back to its start.
+    The other options are those of `nuts`. A step size that the warm-up tunes is multiplied at each step by a fresh
+    uniform draw between 0.75 and 1.25. Without that, once the mass matrix has evened out the target's scales, one fixed
+    length could bring every trajectory back to its start.
     """
     fields = options(log_density, step_size, mass, inverse_mass, target_acceptance, restart_strays)
     return _Hmc(*fields, num_leapfrog_steps=checks.size("num_leapfrog_steps", num_leapfrog_steps))  # type: ignore[misc]

@@ -26,8 +26,8 @@ def mala(
 ) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996). Each step takes one gradient.
 
-    The candidate is x + ε²/2 · ∇log π(x) + ε · noise, so `step_size` ε is a standard deviation, as for `random_walk`;
-    the diffusion's time step is ε². The options are those of `nuts`.
+    The candidate is x + ε²/2 · ∇log π(x) + ε · noise, where ε is `step_size`. So the step size is a standard deviation,
+    as it is for `random_walk`, and the time step of the diffusion is ε². The options are those of `nuts`.
     """
     return _Mala(*options(log_density, step_size, mass, inverse_mass, target_acceptance, restart_strays))
 

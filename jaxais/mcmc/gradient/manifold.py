@@ -23,15 +23,18 @@ def manifold_mala(
 
     Each step takes one gradient, and O(d³) other work.
 
-    The candidate has the covariance ε² G⁻¹ and the drift ε²/2 · (G⁻¹ ∇log π + div G⁻¹). That is the diffusion which
-    keeps π itself (Xifara and others, 2014); the one in equation 48 of Luengo and others (2020) does not.
+    With the metric G and the step size ε, the candidate has the covariance ε² G⁻¹ and the drift ε²/2 · (G⁻¹ ∇log π +
+    div G⁻¹). This diffusion leaves π itself invariant (Xifara and others, 2014), whereas the one in equation 48 of
+    Luengo and others (2020) does not.
 
     Args:
         log_density: as for `nuts`.
-        metric: `metric(position)` is G over the flat coordinates: positive definite `(d, d)`, or its diagonal, or a
-            number. The Fisher information plus the prior's precision is the usual choice.
-        step_size: ε, one number; near 1 if G is near the local precision.
-        simplified: whether to leave out div G⁻¹, and so the metric's derivatives. The chain is exact either way.
+        metric: `metric(position)` returns G over the flattened coordinates, as a positive definite matrix of shape
+            `(d, d)`, its diagonal, or one number. The Fisher information plus the prior's precision is the usual
+            choice.
+        step_size: the number ε. A value near 1 suits a metric that is close to the target's local precision.
+        simplified: whether to leave out div G⁻¹, so that the metric's derivatives are not needed. The chain is exact
+            either way.
     """
     return _ManifoldMala(*options(log_density, step_size, metric), bool(simplified))
 

@@ -44,17 +44,21 @@ def nuts(
 
     Args:
         log_density: a function from one position to its unnormalised log density. JAX must be able to differentiate it.
-        step_size: the leapfrog step, which broadcasts against the positions. If it is given, nothing is tuned. If not,
-            each chain's warm-up tunes it and the mass matrix; without a warm-up it is one over the fourth root of the
-            dimension.
-        mass: the matrix to tune: "diagonal", "dense", or "auto", which is dense up to 20 dimensions.
-        inverse_mass: `(d,)` or `(d, d)`, ideally the target's covariance; the identity by default. A warm-up starts
-            from it. It may also be a result's `inverse_mass`, which has one for each chain. Given that result's
-            `step_size` too, the chains go on as they were tuned, with no warm-up.
-        target_acceptance: the mean acceptance that the warm-up aims at. A higher one gives smaller steps.
-        max_depth: the most doublings of a trajectory. The result warns if that stopped any.
-        restart_strays: whether the warm-up restarts a chain that is caught in a mode of negligible mass, from the best
-            of the others. The result warns if it did.
+        step_size: the leapfrog step, which broadcasts against the positions. If you give it, nothing is tuned.
+            Otherwise each chain's warm-up tunes it, along with the mass matrix. With neither a value nor a warm-up, it
+            is one over the fourth root of the dimension.
+        mass: the kind of mass matrix to tune, which is "diagonal", "dense" or "auto". "auto" is dense up to 20
+            dimensions, and diagonal beyond.
+        inverse_mass: the inverse of the mass matrix, with shape `(d,)` or `(d, d)`. Ideally it is the target's
+            covariance, and by default it is the identity. A warm-up starts from it. It may also be a result's
+            `inverse_mass`, which has one for each chain. If you pass that result's `step_size` too, the chains go on as
+            they were tuned, with no warm-up.
+        target_acceptance: the mean probability of acceptance that the warm-up aims at. A higher one gives smaller
+            steps.
+        max_depth: the largest number of times that a trajectory may double in length. The result warns if this limit
+            cut any trajectory short.
+        restart_strays: whether the warm-up restarts a chain that is stuck in a mode of negligible mass. It restarts
+            from the best of the other chains. The result warns if it did.
     """
     if (max_depth := checks.size("max_depth", max_depth)) > _DEEPEST:
         raise ValueError(f"max_depth must be at most {_DEEPEST}, a million gradients a step, not {max_depth}.")
@@ -79,7 +83,10 @@ class _Nuts(Euclidean):
 
     @property
     def traits(self) -> Traits:
-        limit = 'NUTS reached max_depth before turning, which wastes time: raise it, or try mass="dense".'
+        limit = (
+            "NUTS reached max_depth before turning back, so its trajectories were cut short, which wastes time. Raise "
+            'max_depth, or try mass="dense".'
+        )
         return dataclasses.replace(super().traits, diverges=True, limits=(limit,))
 
     def trajectory(

@@ -35,14 +35,15 @@ def riemannian_hmc(
     Each leapfrog step takes one gradient.
 
     The generalised leapfrog solves two implicit equations by iteration, and each iteration costs O(d³). The paper takes
-    a fixed number of iterations. Here they go on until the error is the square root of the machine precision, and each
-    step is also solved backwards: a trajectory that fails or does not retrace itself is rejected, which keeps the chain
-    exact at any step size.
+    a fixed number of iterations. Here they go on until the error is below the square root of the machine precision.
+    Each step is also solved backwards, and a trajectory that fails or does not retrace itself is rejected. That keeps
+    the chain exact at any step size.
 
     Args:
         log_density, metric, step_size: as for `manifold_mala`.
-        num_leapfrog_steps: the length of a trajectory.
-        max_iterations: the most iterations for one equation. The result warns of trajectories that failed.
+        num_leapfrog_steps: the number of leapfrog steps in a trajectory.
+        max_iterations: the largest number of iterations for solving one equation. The result warns of trajectories that
+            failed.
     """
     sizes = checks.size("num_leapfrog_steps", num_leapfrog_steps), checks.size("max_iterations", max_iterations)
     return _RiemannianHmc(*options(log_density, step_size, metric), *sizes)

@@ -38,8 +38,8 @@ def delayed_rejection(
     Args:
         log_density, step_size: as for `random_walk`.
         shrink: the second try's step size, as a multiple of the first's.
-        propose, log_proposal: in place of `step_size`, the first try, as for `metropolis_hastings`. Its density is
-            needed even if it is symmetric. Integer leaves then stay integers.
+        propose, log_proposal: your own first try, as for `metropolis_hastings`, to give in place of `step_size`. You
+            must give its density even if it is symmetric. Integer leaves then stay integers.
         propose_again: `propose_again(key, position, rejected)` draws the second try.
         log_proposal_again: `log_proposal_again(position, rejected, candidate)` is its log density.
     """

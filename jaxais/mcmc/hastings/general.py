@@ -34,8 +34,8 @@ def metropolis_hastings(
     Args:
         log_density, rule: as for `random_walk`.
         propose: `propose(key, position)` draws a candidate.
-        log_proposal: `log_proposal(position, candidate)` is the log density of that draw, up to a constant. `None`
-            states that it is symmetric.
+        log_proposal: `log_proposal(position, candidate)` is the log density of that draw, up to a constant. Pass `None`
+            if the proposal is symmetric.
     """
     density = None if log_proposal is None else user_function("log_proposal", log_proposal)
     rule = checks.one_of("rule", rule, metropolis.RULES)
@@ -54,8 +54,8 @@ def non_reversible_mh(
     Args:
         log_density, propose, log_proposal: as for `metropolis_hastings`.
         vorticity: `vorticity(x, y)` is γ, in the units of exp(log_density + log_proposal). It must change sign when x
-            and y swap, and be at least −π(y) q(x | y): the result warns if a candidate broke either rule. It must also
-            integrate to zero over y, which nothing can check.
+            and y swap, and it must be at least −π(y) q(x | y). The result warns if a candidate broke either rule. It
+            must also integrate to zero over y, which nothing can check.
     """
     named = {"propose": propose, "log_proposal": log_proposal, "vorticity": vorticity}
     return _NonReversible(optional_target(log_density), *(user_function(*pair) for pair in named.items()))
@@ -116,7 +116,10 @@ class _NonReversible(Proposing):
 
     @property
     def traits(self) -> Traits:
-        limit = "vorticity was not antisymmetric, or exceeded the flow of proposals, which biases the estimates."
+        limit = (
+            "vorticity was not antisymmetric, or exceeded the flow of proposals, which biases the estimates. It must "
+            "change sign when x and y swap, and be at least -exp(log_density(y) + log_proposal(y, x))."
+        )
         return Traits(integers=True, bound=True, limits=(limit,))
 
     def transition(self, key: Array, target: Density, point: Point, memory: None, warmup: Warmup | None) -> Step:

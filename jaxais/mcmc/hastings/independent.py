@@ -25,8 +25,9 @@ def independent_mh(log_density: LogDensity | None = None, *, proposal: Any, rule
 
     Args:
         log_density, rule: as for `random_walk`.
-        proposal: a `Gaussian`, `StudentT`, `Uniform` or `Mixture`; several count as their equal mixture. The chains go
-            only where it does, and stick wherever its tails are lighter than the target's.
+        proposal: the density of the candidates, which does not depend on the chain's position. It is a `Gaussian`,
+            `StudentT`, `Uniform` or `Mixture`, and several proposals count as their equal mixture. The chains reach
+            only the places that it covers, and they stick wherever its tails are lighter than the target's.
     """
     return _Independent(
         optional_target(log_density), Source.of(proposal), checks.one_of("rule", rule, metropolis.RULES)
@@ -40,11 +41,11 @@ def small_world(
     """A random walk with occasional long jumps (Guan and others, 2006). Each step evaluates the target once.
 
     The acceptance ratio uses the density of the whole mixture. Equation 16 of Luengo and others (2020) gives the small
-    probability to the walk; here, as in their text, the jumps have it.
+    probability to the walk. Here, as in their text, it is the jumps that are rare.
 
     Args:
         log_density, step_size: as for `random_walk`.
-        proposal: where the jumps land, as for `independent_mh`.
+        proposal: the density that the jumps are drawn from, as for `independent_mh`.
         jump_probability: the probability that a step tries a jump, which the paper calls p.
     """
     step_size, chance = checks.positive("step_size", step_size), checks.fraction("jump_probability", jump_probability)

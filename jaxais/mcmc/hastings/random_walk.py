@@ -19,10 +19,12 @@ def random_walk(log_density: LogDensity | None = None, *, step_size: PyTree, rul
 
     Args:
         log_density: a function from one position to its unnormalised log density, which is −inf outside the support.
-            Leave it out of any kernel that is part of another sampler.
-        step_size: the walk's standard deviation. It broadcasts against the positions: a number, `(d,)`, `(N, 1)` or
-            `(N, d)`, or a pytree of such. `adaptive_metropolis` finds one itself.
-        rule: "metropolis", or "barker" for Barker's (1965) probability r / (1 + r), which accepts less often.
+            Leave it out if the kernel is part of another sampler, which then supplies the target.
+        step_size: the standard deviation of the walk's steps, which broadcasts against the positions of the N chains.
+            Give a number, an array of shape `(d,)`, `(N, 1)` or `(N, d)`, or a pytree of these. If you do not know a
+            good one, use `adaptive_metropolis`.
+        rule: how a candidate with the acceptance ratio r is accepted. "metropolis" uses the probability min(1, r).
+            "barker" uses Barker's (1965) probability r / (1 + r), which accepts less often.
     """
     step_size, rule = checks.positive("step_size", step_size), checks.one_of("rule", rule, metropolis.RULES)
     return _RandomWalk(optional_target(log_density), step_size, rule)

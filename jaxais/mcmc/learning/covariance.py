@@ -36,15 +36,17 @@ def adaptive_metropolis(
     Each step evaluates the target once.
 
     This is algorithm 12 of Luengo and others (2020): a random walk with the covariance of the chain's own past, at a
-    cost of O(d³) for each step. The paper adds εI to the covariance, which assumes a known scale. Here, after m moves,
-    each variance is instead raised by (d / m)² times itself. The walk keeps its first shape for 2d + 8 moves, and the
-    gain of the scale is (1 + m)^−0.7.
+    cost of O(d³) for each step. The paper adds εI to the covariance, which assumes that the target's scale is known.
+    Here each variance is instead raised by (d / m)² times itself, where m is the number of accepted moves so far,
+    counted by their probabilities. The walk keeps its first shape for 2d + 8 such moves. The log of its overall scale
+    adapts with the gain (1 + m)^−0.7.
 
     Args:
         log_density: as for `random_walk`.
         step_size: the first standard deviations, as for `random_walk`. A rough guess will do.
-        target_acceptance: what the scale aims at.
-        freeze_after: the step, warm-up included, from which the walk stays as it is. By default it adapts ever less.
+        target_acceptance: the acceptance rate that the scale is tuned to reach.
+        freeze_after: the number of steps, including the warm-up, after which the walk stops adapting. By default it
+            never stops, but adapts less and less.
     """
     aim, steps = checks.fraction("target_acceptance", target_acceptance), checks.positive("step_size", step_size)
     return _AdaptiveMetropolis(optional_target(log_density), steps, aim, last_step(freeze_after))

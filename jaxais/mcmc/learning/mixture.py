@@ -32,16 +32,19 @@ def agm_mh(
 ) -> Kernel:
     """Adaptive Gaussian mixture Metropolis-Hastings (Luengo and Martino, 2013). Each step evaluates the target once.
 
-    Each state joins the component with the nearest mean. A component takes the mean, the covariance and the share of
-    its states, at a cost of O(K d³) for each step, and the mixture proposes independently. There are two departures:
-    the first covariance counts as one state, in place of a ridge εI; and the first mixture keeps 5% of the weight, so
-    that a mode which the chain has yet to see stays within reach.
+    The candidates are independent draws from a mixture of K Gaussians, which is fitted to the chain's past. Each state
+    is assigned to the component with the nearest mean. A component takes the mean and covariance of its states, and its
+    weight is its share of all the states. That costs O(K d³) in each step.
+
+    It departs from the paper in two ways. The first covariance counts as one state, in place of adding εI. And the
+    first mixture keeps 5% of the weight, so that a mode which the chain has not yet seen stays within reach.
 
     Args:
         log_density: as for `random_walk`.
-        proposal: the K first components. Together they should cover the target.
-        initial_steps: the steps that only collect states, the paper's T_train.
-        freeze_after: as for `adaptive_metropolis`; the paper's T_stop.
+        proposal: the K components to start from. Together they should cover the target.
+        initial_steps: the number of steps that only collect states before the mixture first changes, which the paper
+            calls T_train.
+        freeze_after: as for `adaptive_metropolis`. The paper calls it T_stop.
     """
     if not isinstance(proposal, Gaussian):
         raise TypeError(f"proposal must be a Gaussian with a mean for each component, not {proposal!r}.")

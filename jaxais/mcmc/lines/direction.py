@@ -24,12 +24,13 @@ def adaptive_direction(log_density: LogDensity | None = None, *, move: str = "sn
     """Adaptive direction sampling (Gilks, Roberts and George, 1994): the chains give each other directions and scales.
 
     It has no step size, and needs at least 2d + 2 chains that start scattered in every direction. It departs from
-    algorithm 11 of Luengo and others (2020) in two ways: half of the chains move at once, guided by the other half;
-    and one slice-sampling step, of about six evaluations, stands for the exact draw on the line.
+    algorithm 11 of Luengo and others (2020) in two ways. Half of the chains move at once, guided by the other half. And
+    one slice-sampling step, of about six evaluations, replaces the exact draw on the line.
 
     Args:
         log_density: as for `random_walk`.
-        move: "snooker", along the line to another chain; or "parallel", along the difference of two others.
+        move: with "snooker", a chain moves along the line to another chain. With "parallel", it moves parallel to the
+            line between two other chains.
         max_steps: as for `slice_sampler`.
     """
     move, max_steps = checks.one_of("move", move, _MOVES), checks.size("max_steps", max_steps)

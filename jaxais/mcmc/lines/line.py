@@ -23,8 +23,9 @@ _LEFT, _RIGHT, _SHRINK, _DONE = range(4)
 def limit(advice: str) -> str:
     """What it means that a search hit its bound."""
     return (
-        f"A slice outran max_steps, or no point of it was found in {_MAX_SHRINKS} tries. The draws are still valid, "
-        f"but may mix slowly: {advice}, and check that the target is proper."
+        f"A slice outran max_steps, or no point of it was found in {_MAX_SHRINKS} tries. The interval that the slice "
+        f"sampler searches may be far too narrow or too wide. The draws are still valid, but may mix slowly: {advice}, "
+        "and check that the target is proper."
     )
 
 

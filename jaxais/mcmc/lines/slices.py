@@ -29,7 +29,8 @@ def slice_sampler(log_density: LogDensity | None = None, *, step_size: PyTree = 
     Args:
         log_density: as for `random_walk`.
         step_size: the width of the first interval, and of each step outward. It broadcasts as for `random_walk`.
-        max_steps: the longest interval, in steps. The result warns if that cut a slice short.
+        max_steps: the largest length of the interval, in multiples of `step_size`. The result warns if that cut a slice
+            short.
     """
     return _Slice(optional_target(log_density), *_options(step_size, max_steps))
 
@@ -42,13 +43,15 @@ def hit_and_run(
     max_steps: int = 200,
     direction: Direction | None = None,
 ) -> Kernel:
-    """Hit-and-run (Smith, 1984): a move along a direction that is uniform in units of `step_size`.
+    """Hit-and-run (Smith, 1984): each step moves along a line in a random direction.
 
-    The published method draws exactly from the target on the line. This takes one slice-sampling step there, of about
-    six evaluations. The options are those of `slice_sampler`.
+    The direction is uniform when distances are measured in units of `step_size`. The published method draws exactly
+    from the target on the line. This kernel instead takes one slice-sampling step there, of about six evaluations. The
+    options are those of `slice_sampler`.
 
-    `direction(key)` may draw the direction in place of that, shaped like a position and of any length. It is the q of
-    Luengo and others (2020), algorithm 10, and the chains move only in the space that its draws span.
+    To choose the directions yourself, give a function `direction(key)`. It returns a direction of any length, shaped
+    like a position. It is the q of Luengo and others (2020), algorithm 10. The chains then move only in the space that
+    its draws span.
     """
     draw = None if direction is None else user_function("direction", direction)
     return _HitAndRun(optional_target(log_density), *_options(step_size, max_steps), draw)

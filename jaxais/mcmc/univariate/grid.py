@@ -23,8 +23,9 @@ from jaxais.numerics import categorical
 def griddy(log_density: LogDensity | None = None, *, grid: Any, exact: bool = True) -> Kernel:
     """The draw of the griddy Gibbs sampler (Ritter and Tanner, 1992), for one coordinate.
 
-    It evaluates the target on the grid, once for each conditional, and inverts the piecewise linear distribution
-    function that the trapezoid rule gives. Exponential tails stand for the paper's growing grid.
+    It evaluates the target on the grid, once for each conditional distribution that it is given. The trapezoid rule
+    then gives a piecewise linear distribution function, which it inverts to make a draw. Beyond the grid it uses
+    exponential tails, whereas the paper grows the grid.
 
     Args:
         log_density: as for `random_walk`.
@@ -41,12 +42,12 @@ def fuss(log_density: LogDensity | None = None, *, grid: Any, capacity: int = 12
 
     It evaluates the target on a dense grid, once for each conditional, prunes the grid, and takes independent
     Metropolis-Hastings steps from a piecewise constant proposal, as in section 3.1.4 of Luengo and others (2020). The
-    rule of pruning is ours, since the number of points must be fixed: it keeps the cells at equal steps in the total
-    variation of π^¼.
+    rule for pruning is our own, since the number of points must be fixed. It keeps the cells that lie at equal steps in
+    the total variation of π^¼, so it keeps more of them where the target changes quickly.
 
     Args:
         log_density, grid: as for `griddy`.
-        capacity: the most points that are kept.
+        capacity: the largest number of grid points to keep.
     """
     return _Fuss(
         optional_target(log_density), checked_knots("grid", grid, 2), checks.size("capacity", capacity, minimum=8)

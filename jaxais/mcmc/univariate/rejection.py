@@ -29,8 +29,10 @@ def arms(log_density: LogDensity | None = None, *, points: Any, capacity: int = 
 
     Args:
         log_density: as for `random_walk`.
-        points: the first support set: three or more increasing numbers, on both sides of the mass.
-        capacity: the most points in the support set. Once it is full the proposal stays as it is, and the chain exact.
+        points: the points from which the first proposal is built, which the paper calls the support set. Give three or
+            more increasing numbers, on both sides of the mass.
+        capacity: the largest number of points in the support set. Once the set is full, the proposal stops changing,
+            and the chain is still exact.
     """
     return _Arms(optional_target(log_density), *_options(points, capacity), False)
 
@@ -76,8 +78,9 @@ class _Arms(Kernel):
     @property
     def traits(self) -> Traits:
         limit = (
-            f"{_MAX_REJECTIONS} candidates in a row were rejected, and the chain stayed. The draws are still valid: "
-            "raise capacity, or put points nearer the mass."
+            f"{_MAX_REJECTIONS} candidates in a row were rejected, and the chain stayed where it was. The draws are "
+            "still valid, but the proposal fits the target badly. To improve it, raise capacity, or put points nearer "
+            "the mass."
         )
         return Traits(limits=(limit,))
 
