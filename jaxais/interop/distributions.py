@@ -17,13 +17,15 @@ from jaxais.proposals import Proposals
 def from_distribution(distribution: Any, *, means: Any = None) -> Proposals:
     """A NumPyro distribution as one proposal, or as N copies of it, for any sampler that adapts no covariance.
 
-    A sampler moves a proposal by shifting it. One with a bounded support suits static importance sampling, where it
-    must cover the target's.
+    A sampler moves a proposal by shifting it. A distribution with a bounded support suits static importance sampling,
+    and its support must then cover that of the target.
 
     Args:
-        distribution: continuous, with a density over all the numbers in a draw. One whole draw is a position, batch
-            axes included: `Gamma(jnp.ones(3))` proposes vectors of three.
-        means: `(N, ...)`, the means to which the copies are shifted.
+        distribution: a continuous NumPyro distribution that has a density over all the numbers in a draw. That rules
+            out a distribution on a simplex or a sphere. One whole draw is a position, including its batch axes, so
+            `Gamma(jnp.ones(3))` proposes vectors of three.
+        means: the means to which the N copies are shifted, along a leading axis. Without them there is one proposal,
+            which is not shifted.
     """
     dist = optional.require("numpyro.distributions", extra="numpyro", user="from_distribution")
     if not isinstance(distribution, dist.Distribution):

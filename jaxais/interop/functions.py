@@ -32,14 +32,15 @@ def from_numpy(
     An exception in `log_density` stops the run, and is raised again by `run`, `sample` or `study`.
 
     Args:
-        log_density: a function from one position to its log density. The position has the structure of the start, in
-            NumPy float64. A masked value counts as NaN.
+        log_density: a function from one position to its log density. The position has the structure of the start, and
+            holds NumPy arrays in float64. A masked value counts as NaN.
         gradient: a function from a position to the gradient there, or to the pair `(log density, gradient)`, as
             BridgeStan's `log_density_gradient` is. `True` says that `log_density` itself returns that pair. Without a
             gradient, `sample` uses finite differences, and a sampler that needs one refuses the target.
         vectorised: whether the functions take n positions along a leading axis instead, and return n results.
         executor: workers that share each batch of positions: a `concurrent.futures` executor, a `multiprocessing` pool,
-            a Dask `Client`, or anything else with such a `map`. For processes, the functions must be picklable.
+            a Dask `Client`, or anything else with a similar `map` method. For processes, the functions must be
+            picklable.
     """
     if not callable(log_density):
         raise TypeError(f"log_density must be a function of one position, not a {type(log_density).__name__}.")

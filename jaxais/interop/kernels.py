@@ -24,14 +24,17 @@ _PLAIN, _WITH_GRADIENT = ("position", "logdensity"), ("position", "logdensity", 
 def from_blackjax(algorithm: Callable[..., Any], log_density: LogDensity | None = None, **parameters: Any) -> Kernel:
     """A Markov kernel that moves each chain by `algorithm(log_density, **parameters).step`.
 
-    Its evaluations are counted from what BlackJAX reports: one for each integration step, or else one a transition.
-    BlackJAX rejects a NaN candidate without a word, so those are not counted in `num_nan`.
+    Its evaluations are counted from what BlackJAX reports. Each integration step counts as one, and so does each
+    transition of an algorithm without such steps. BlackJAX silently rejects a candidate whose density is NaN, so those
+    are not counted in `num_nan`.
 
     Args:
-        algorithm: such as `blackjax.nuts`, `hmc`, `mala` or `rmh`, not yet given a target. It must be a
-            Metropolis-adjusted one, whose state holds only the position and the target's values there.
+        algorithm: a BlackJAX algorithm that has not yet been given a target, such as `blackjax.nuts`, `hmc`, `mala` or
+            `rmh`. It must be a Metropolis-adjusted one, whose state holds only the position and the target's values
+            there.
         log_density: as for `random_walk`. Leave it out of a kernel that is part of another sampler.
-        parameters: the algorithm's own. Arrays and floats are traced; integers and functions are compiled in.
+        parameters: the algorithm's own keyword arguments. Arrays and floats are traced, so they can change without a
+            new compilation. Integers and functions are compiled in.
     """
     if not callable(algorithm):
         raise TypeError(

@@ -71,7 +71,9 @@ def _answers(functions: Functions, parameters: PyTree) -> Answers:
             raise TypeError(f"The derived quantities of log_likelihood must be real numbers, not {derived!r}.")
         leaves = leaves if functions.vectorised else [leaf[None] for leaf in leaves]
         if any(leaf.shape[:1] != (np.size(value),) for leaf in leaves) and functions.vectorised:
-            raise ValueError("With vectorised=True, each derived quantity needs a leading axis, one entry a point.")
+            raise ValueError(
+                "With vectorised=True, each derived quantity needs a leading axis, with one entry for each point."
+            )
         layouts.append(Layout(structure, tuple(leaf.shape[1:] for leaf in leaves)) if leaves else None)
         rows.extend(
             np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)

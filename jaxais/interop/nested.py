@@ -30,7 +30,7 @@ def from_prior(prior: PyTree, log_likelihood: Callable[[Any], Any]) -> Model:
 
     Args:
         prior: a dict, or any pytree, of SciPy or NumPyro distributions, which may be discrete. A number or an array in
-            it is a fixed parameter. A list of scalar priors is one vector.
+            place of a distribution fixes that parameter. A list of scalar priors makes one vector parameter.
         log_likelihood: a function that takes the parameters, in the structure of `prior`, and returns a number. It may
             also return a second value, such as a dict of derived quantities, which the result keeps beside the
             parameters. If JAX cannot trace it, it is called with NumPy float64. Wrap it in `from_numpy` to vectorise it
@@ -156,7 +156,10 @@ class _Apart(Model):
 
     def _unconstrain(self, values: PyTree) -> Array:
         if self._prior.inverse is None:
-            raise NoInverse("A transform of the unit cube has no inverse: give the priors to from_prior instead.")
+            raise NoInverse(
+                "A transform of the unit cube has no inverse, so values of the parameters cannot be turned into "
+                "positions: give the priors to from_prior instead."
+            )
         return self._prior.inverse(self._own.flatten("values", values))
 
     def _session(self) -> Session:

@@ -25,11 +25,12 @@ from jaxais.models.model import Coordinates, Model
 
 
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
-    """The posterior of `model(*args, **kwargs)`. Its positions are unconstrained values of the latent sites.
+    """Make a `Model` of the posterior of the NumPyro model `model(*args, **kwargs)`.
 
-    The density includes every Jacobian and normalising constant, so its evidence is the model's marginal likelihood.
-    Discrete sites that NumPyro can enumerate are summed out, which needs funsor, and the others are sampled as
-    integers. A `numpyro.param` stays at its first value.
+    Its positions are the unconstrained values of the latent sites. The density includes every Jacobian and normalising
+    constant, so its evidence is the model's marginal likelihood. Discrete sites that NumPyro can enumerate are summed
+    out, which needs the package funsor. Other discrete sites are sampled as integers. A `numpyro.param` stays at its
+    initial value.
     """
     numpyro = optional.require("numpyro", extra="numpyro", user="from_numpyro")
     if not callable(model):

@@ -19,10 +19,10 @@ from jaxais.models.model import Coordinates, Model
 
 
 def from_pymc(model: Any = None) -> Model:
-    """The posterior of a `pymc.Model`, by default that of the enclosing `with` block.
+    """Make a `Model` of the posterior of a `pymc.Model`, which by default is that of the enclosing `with` block.
 
-    Its evidence is the model's marginal likelihood, with the data as they are now. Discrete variables are sampled as
-    integers. PyMC's JAX backend turns on `jax_enable_x64` when it is first imported.
+    Its evidence is the model's marginal likelihood, for the data that it holds when you call this function. Discrete
+    variables are sampled as integers. PyMC's JAX backend turns on `jax_enable_x64` when it is first imported.
     """
     pymc = optional.require("pymc", extra="pymc", user="from_pymc")
     if not isinstance(model := pymc.modelcontext(model), pymc.Model):

@@ -43,5 +43,8 @@ def integer_bounds(name: str, support: Any) -> tuple[Any, Any]:
     if kind == "_Boolean":
         return 0, 1
     if not kind.startswith("_Integer"):
-        raise ValueError(f"{name} is discrete with the support {support}, which is no range of integers. Sum it out.")
+        raise ValueError(
+            f"{name} is discrete with the support {support}, which is no range of integers, so it cannot be sampled. "
+            "Sum it out of the model."
+        )
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)

@@ -46,7 +46,10 @@ class Kinds:
         for i in np.flatnonzero(is_periodic & is_integer)[:1]:
             raise ValueError(f"{names()[i]} cannot be both periodic and integer. Make it an integer with bounds.")
         for i in np.flatnonzero(is_integer & (np.ceil(low) > np.floor(high)))[:1]:
-            raise ValueError(f"{names()[i]} is an integer, but its bounds ({low[i]}, {high[i]}) hold none.")
+            raise ValueError(
+                f"{names()[i]} is an integer, but its bounds ({low[i]}, {high[i]}) hold none. Widen them to include a "
+                "whole number."
+            )
         low, high = np.where(is_integer, np.ceil(low), low), np.where(is_integer, np.floor(high), high)
         if np.all(low == high):
             raise ValueError(f"bounds fix every parameter ({', '.join(names()[:20])}), so there is nothing to sample.")
@@ -58,7 +61,8 @@ class Kinds:
         names, is_periodic = own.names(), mask("periodic", periodic, own, may_omit=True)
         for i in np.flatnonzero(mask("integer", integer, own, may_omit=True) & ~own.mask("integers"))[:1]:  # type: ignore[attr-defined]
             raise ValueError(
-                f"integer marks {names[i]}, but a model's integers come from its priors. Give it a discrete one."
+                f"integer marks {names[i]}, but a model's integers come from its priors. Give it a discrete prior "
+                "instead."
             )
         if not checks.is_concrete(bounds):
             raise TypeError("The bounds of a model cannot be traced: give them as numbers or in NumPy.")

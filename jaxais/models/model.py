@@ -38,14 +38,17 @@ class Coordinates:
 
 
 class Model:
-    """What `from_prior`, `from_prior_transform`, `from_numpyro` and `from_pymc` return.
+    """A target that knows its own start, support and units.
 
-    Give the model itself to `sample` or to a Markov kernel, and the result is in its own units. Any other sampler takes
-    its `log_density` over unconstrained positions, which `constrain` and `unconstrain` convert.
-    `predict` draws new data.
+    `from_prior`, `from_prior_transform`, `from_numpyro` and `from_pymc` return one. Give the model itself to `sample`
+    or to a Markov kernel, and the result is in the model's own units.
+
+    For any other sampler, pass its `log_density`. That is a function of an unconstrained position, whose real
+    coordinates range over the whole line. `constrain` turns such positions into values of the parameters, and
+    `unconstrain` turns values back into positions. `predict` draws new data.
 
     Attributes:
-        init: a position near the priors' medians. For NumPyro and PyMC it is a dict of unconstrained values.
+        init: an unconstrained position near the medians of the priors. For NumPyro and PyMC it is a dict.
     """
 
     def __init__(self, init: PyTree, own: Marked, coordinates: Coordinates, periodic: Any = False) -> None:
@@ -55,16 +58,19 @@ class Model:
         self._periodic = np.broadcast_to(periodic, own.dim)
 
     def log_density(self, position: PyTree) -> Array:
-        """The log joint density at one position, with every Jacobian and normalising constant."""
+        """The log joint density at one unconstrained position, including every Jacobian and normalising constant."""
         return self._log_density(self._checked("position", position, self._layout))
 
     def constrain(self, position: PyTree) -> PyTree:
-        """The values of the parameters and any derived quantities. Leading axes, as in `result.samples`, are kept."""
+        """Turn unconstrained positions into the values of the parameters, with any derived quantities.
+
+        Leading axes, such as that of `result.samples`, are kept.
+        """
         position = self._checked("position", position, self._layout)
         return _over_leading_axes(self._constrain, position, self._layout)
 
     def unconstrain(self, values: PyTree) -> PyTree:
-        """The positions for the parameters' values, such as another sampler's draws. Leading axes are kept."""
+        """Turn values of the parameters, such as another sampler's draws, into positions. Leading axes are kept."""
         return _over_leading_axes(self._unconstrain, self._checked("values", values, self._own), self._own)
 
     def predict(self, key: Array, values: PyTree) -> dict[str, Array]:
@@ -100,7 +106,7 @@ class Model:
     def _predict(self, key: Array, values: Array) -> dict[str, Array]:
         """For flat parameters `(n, p)`."""
         raise TypeError(
-            "This model has a likelihood and no recipe for new data: predict needs a NumPyro or PyMC model."
+            "This model has only a likelihood, so it cannot simulate new data: predict needs a NumPyro or PyMC model."
         )
 
     def _for_arviz(self, key: Array, draws: PyTree) -> tuple[dict[str, Any], dict[str, Any]]:

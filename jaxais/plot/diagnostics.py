@@ -22,9 +22,9 @@ _TRACE_POINTS = 2000
 
 
 def weights(result: Result) -> common.Figure:
-    """A histogram of the weights, and the share of their sum that the heaviest draws carry.
+    """Plot a histogram of the weights, and a curve of the share of their sum that the heaviest draws carry.
 
-    A healthy histogram ends sharply on the right, and its curve keeps near that of equal weights.
+    In a healthy run, the histogram ends sharply on the right, and the curve stays near the one for equal weights.
     """
     ratios = common.relative(common.checked("weights", result, Result).log_weights)
     ratios /= ratios.mean()
@@ -44,11 +44,13 @@ def weights(result: Result) -> common.Figure:
 
 
 def evidence(results: Result | Mapping[Any, Result], *, truth: float | None = None) -> common.Figure:
-    """The log evidence from the draws so far against the evaluations, for one result or a dict of them.
+    """Plot the running estimate of the log evidence against the number of evaluations.
 
-    `truth` is a log evidence to mark. The bar at the end is ±2 standard errors. A curve that still climbs in jumps has
-    not converged. Draws have their final weights, and evaluations for adapting are spread evenly, except that those of
-    `sample` come first.
+    `results` is one result, or a dict of them for one curve each. `truth` is a log evidence to mark. The bar at the end
+    of a curve is ±2 standard errors. A curve that still climbs in jumps has not converged.
+
+    The curve uses each draw's final weight. Evaluations that were spent on adapting are spread evenly along the axis,
+    except that those of `sample` all come first.
     """
     named = results if isinstance(results, Mapping) else {None: results}
     for result in named.values():
@@ -87,7 +89,10 @@ def evidence(results: Result | Mapping[Any, Result], *, truth: float | None = No
 
 
 def traces(result: ChainResult, *, parameters: Sequence[str] | None = None) -> common.Figure:
-    """Each chain's path and histogram, one coordinate a row, with divergences marked. `parameters`: see `corner`."""
+    """Plot the path and the histogram of each chain, with one row for each coordinate.
+
+    Divergences are marked with crosses. `parameters` chooses the coordinates, as it does for `corner`.
+    """
     layout = common.checked("traces", result, ChainResult)._layout
     index, points = common.chosen(layout, parameters), np.asarray(result._unwrapped(), float)
     steps = np.arange(0, points.shape[1], -(-points.shape[1] // _TRACE_POINTS))
@@ -110,13 +115,15 @@ def traces(result: ChainResult, *, parameters: Sequence[str] | None = None) -> c
 def mse(
     values: Any, studies: Sequence[Study] | Mapping[Any, Sequence[Study]], *, truth: PyTree, label: str = "parameter"
 ) -> common.Figure:
-    """The mean squared error, averaged over an estimate's components, against a parameter, with ±2 standard errors.
+    """Plot the mean squared error of some studies against the value of a parameter that they vary.
+
+    The error is averaged over the components of an estimate. The bars are ±2 standard errors.
 
     Args:
-        values: the parameter's values.
-        studies: one for each value; or a dict of such lists, for a curve each.
-        truth: as for `Study.mse`.
-        label: the parameter's name.
+        values: the values of the parameter.
+        studies: a list with one `Study` for each value. Give a dict of such lists to draw several curves.
+        truth: the true value of the estimate, as for `Study.mse`.
+        label: the name of the parameter, for the axis.
     """
     x = np.asarray(checks.finite("values", values), float)
     named = studies if isinstance(studies, Mapping) else {None: studies}

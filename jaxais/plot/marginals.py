@@ -32,22 +32,27 @@ def corner(
     smooth: float = 1.0,
     transform: Transform | None = None,
 ) -> common.Figure:
-    """Each coordinate's density, and each pair's, with contours around 68% and 95% of the mass.
+    """Draw a corner plot, which shows the density of each coordinate and of each pair of coordinates.
 
-    An axis stops at a bound, and a periodic one is cut where there is no mass.
+    The contours enclose 68% and 95% of the mass. An axis stops at a parameter's bound. The axis of a periodic parameter
+    is cut at a place where there is no mass.
 
     Args:
         result: the result of an importance sampler or a Markov kernel. Pass a list of results to overlay them, or a
             dict to get a legend too.
-        parameters: names as `summary` prints them, or of whole leaves. By default it shows all that vary, and leaves
-            out the derived ones if there would be more than eight. If there are still more than eight, you must choose.
-        labels: for the axes: one for each coordinate that is shown, or a dict from some of their names.
-        truths: values to mark: a position, of which a dict may leave parts out; or a list with one for each coordinate
-            that is shown, and None for no mark.
+        parameters: the parameters to show. Name them as `summary` prints them, or give the name of a whole array. By
+            default it shows all that vary, and leaves out the derived ones if there would be more than eight. If there
+            are still more than eight, you must choose.
+        labels: the labels of the axes. Give one for each coordinate that is shown, or a dict from some of their names
+            to their labels.
+        truths: values to mark. Give a position, in which a dict may leave some parameters out. Or give a list with one
+            value for each coordinate that is shown, and None where you want no mark.
         truth: another name for `truths`.
         bins: the number of bins along each axis.
-        smooth: multiplies the width of the smoothing, which is chosen from the draws. 0 gives plain histograms.
-        transform: from one position to what should be shown for it. `parameters` and `truths` then refer to that.
+        smooth: a factor on the width of the smoothing, which is chosen from the draws. A factor of 0 gives plain
+            histograms.
+        transform: a function from one position to what should be shown for it. `parameters` and `truths` then refer to
+            that.
     """
     if truth is not None and truths is not None:
         raise ValueError("truth is another name for truths: give only one of them.")

@@ -27,11 +27,12 @@ def proposals(
 ) -> common.Figure:
     """Take the steps that `run` would, and draw the proposals over the target at four moments.
 
-    An ellipse is one standard deviation. In more than two dimensions the target is a slice through its estimated mean.
+    Each ellipse lies one standard deviation from its proposal's mean. In more than two dimensions, the picture shows a
+    slice of the target through its estimated mean.
 
     Args:
         key, sampler, start, num_steps: as for `run`, with an importance sampler.
-        parameters: two coordinates, named as in `corner`; the first two by default.
+        parameters: the two coordinates to show, named as in `corner`. By default they are the first two.
     """
     if not isinstance(sampler, Gamis):
         raise TypeError(f"sampler must be an importance sampler such as jaxais.apis(log_density), not {sampler!r}.")

@@ -17,11 +17,11 @@ _LEVELS = 0.05, 0.25, 0.75, 0.95
 
 
 def states(result: FilterResult | PyTree, *, parameters: Sequence[str] | None = None) -> common.Figure:
-    """The mean of each coordinate of a hidden state at every step, with bands that hold 50% and 90% of it.
+    """Plot the mean of each coordinate of a hidden state at every step, with bands that hold 50% and 90% of the mass.
 
-    `result` is that of `run_filter`, or the paths from `smooth`, whose first state is drawn at step −1. The bands are
-    quantiles, except for a filter without `keep_paths=True` or with a `statistic`: those are of a normal with the
-    recorded moments. `parameters` is as for `corner`.
+    `result` is what `run_filter` returned, or the paths from `smooth`, whose first state is drawn at step −1. The bands
+    are normally quantiles. If the filter ran without `keep_paths=True`, or with a `statistic`, they are instead those
+    of a Gaussian with the recorded mean and standard deviation. `parameters` is as for `corner`.
     """
     if isinstance(result, FilterResult):
         checks.one_run("plot.states", result, len(result._batch_shape))

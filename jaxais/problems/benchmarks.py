@@ -35,7 +35,10 @@ def _five_modes(x: Array) -> Array:
 
 
 def five_modes() -> Problem:
-    """Five separate Gaussians in the plane (Martino, Elvira, Luengo and Corander, 2017). The start box holds none."""
+    """A mixture of five separate Gaussians in the plane (Martino, Elvira, Luengo and Corander, 2017).
+
+    None of the modes lies inside its `start_box`.
+    """
     box = np.full(2, -4.0), np.full(2, 4.0)
     return Problem(log_density=_five_modes, mean=np.mean(_FIVE_MEANS, axis=0), log_evidence=0.0, start_box=box)
 
@@ -55,12 +58,15 @@ def _mixture(means: np.ndarray, variance: float, reach: float) -> Problem:
 
 
 def three_modes() -> Problem:
-    """Three Gaussians of variance 3 in ten dimensions (Bugallo, Martino and Corander, 2015)."""
+    """A mixture of three Gaussians of variance 3 in ten dimensions (Bugallo, Martino and Corander, 2015)."""
     return _mixture(_THREE_MEANS, 3.0, 10.0)
 
 
 def overlapping_modes(*, dim: int = 10) -> Problem:
-    """Gaussians of variance 64 at −5, 6 and 3 in every coordinate (Martino, Elvira, Luengo and Corander, 2017)."""
+    """A mixture of three wide Gaussians in `dim` dimensions (Martino, Elvira, Luengo and Corander, 2017).
+
+    Each has variance 64. Their means are −5, 6 and 3 in every coordinate.
+    """
     return _mixture(np.outer([-5.0, 6, 3], np.ones(_checked_dim(dim, 1))), 64.0, 6.0)
 
 
@@ -76,9 +82,11 @@ def _log_banana(x1: Array | np.ndarray, x2: Array | np.ndarray) -> Array | np.nd
 
 
 def banana(*, dim: int = 2) -> Problem:
-    """The banana of El-Laham, Martino, Elvira and Bugallo (2019), with standard normals beyond two dimensions.
+    """The banana-shaped density of El-Laham, Martino, Elvira and Bugallo (2019).
 
-    B = 10 and η = (4, 3.5, 3.5). The two earlier papers print η = (4, 5, 5), but their true values belong to these.
+    Any coordinates beyond the first two are standard normals. In the paper's notation, B = 10 and η = (4, 3.5, 3.5).
+    Two earlier papers that use this target print η = (4, 5, 5), but the true values that they give are those for η =
+    (4, 3.5, 3.5).
     """
     dim = _checked_dim(dim, 2)
     # The trapezoid rule is exact to rounding for a smooth density that has vanished at the edges.

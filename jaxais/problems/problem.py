@@ -15,13 +15,13 @@ from jaxais.proposals import Gaussian
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
-    """A target over vectors of length `dim`, with `start` to draw first proposals for it.
+    """A test target over vectors of length `dim`, with its true answers. `start` draws first proposals for it.
 
     Attributes:
-        log_density: unnormalised; it follows the dtype of its argument.
-        mean: the true mean, `(dim,)`, or `None` where it is unknown.
-        log_evidence: the true log integral, or `None` where it is unknown.
-        start_box: the `(low, high)` corners from which the papers draw their first means.
+        log_density: the unnormalised log density. It computes in the dtype of its argument.
+        mean: the true mean, with shape `(dim,)`, or `None` if it is unknown.
+        log_evidence: the true log evidence, or `None` if it is unknown.
+        start_box: the corners `(low, high)` of the box from which the papers draw the means of their first proposals.
     """
 
     log_density: LogDensity

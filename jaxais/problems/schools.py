@@ -17,13 +17,17 @@ _PRIOR_SCALE = 5  # of both mu and tau
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class EightSchools(Problem):
-    """A `Problem` that also knows the model's own `parameters`, and their posterior means, `parameter_means`."""
+    """The `Problem` that `eight_schools` returns.
+
+    `parameters` turns a position into the model's own parameters, and `parameter_means` holds their true posterior
+    means.
+    """
 
     parameter_means: dict[str, np.ndarray]
 
     @staticmethod
     def parameters(x: Array) -> dict[str, Array]:
-        """`mu`, `tau` and the eight effects `theta`, at one point."""
+        """Return a dict of `mu`, `tau` and the eight effects `theta` at one position."""
         return {"mu": x[0], "tau": jnp.exp(x[1]), "theta": x[0] + jnp.exp(x[1]) * x[2:]}
 
 
@@ -39,8 +43,9 @@ def _log_density(x: Array) -> Array:
 def eight_schools() -> EightSchools:
     """The eight schools (Rubin, 1981), over x = (mu, log tau, η₁ … η₈). All densities are normalised.
 
-    mu ~ N(0, 5²), tau ~ half-Cauchy(5), η ~ N(0, 1), theta = mu + tau·η, and each school's estimate is normal about its
-    theta. Given tau everything else is Gaussian, so the truth is a one-dimensional quadrature.
+    The priors are mu ~ N(0, 5²), tau ~ half-Cauchy(5) and η ~ N(0, 1). The effects are theta = mu + tau·η, and each
+    school's observed estimate is normal about its theta. Given tau, everything else is Gaussian, so the true answers
+    come from a one-dimensional quadrature.
     """
     step = 0.02
     log_tau = np.arange(-40, 15, step)

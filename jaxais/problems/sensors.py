@@ -40,9 +40,11 @@ def _three_sensors(readings: Array, x: Array) -> Array:
 
 
 def three_sensors(*, seed: int = 0) -> Simulated:
-    """A source's position, the gain a and the noise ω, from three sensors (Martino, Elvira, Luengo and Corander, 2017).
+    """The posterior for locating a source from three wireless sensors (Martino, Elvira, Luengo and Corander, 2017).
 
-    Each gives ten readings. The paper draws its first means from N(0, 30²); `start_box` has that variance.
+    The four parameters are the two coordinates of the source, the gain a and the noise's standard deviation ω. Each
+    sensor gives ten simulated readings. The paper draws its first means from N(0, 30²), and a uniform draw from
+    `start_box` has the same variance.
     """
     generating = np.array([3.0, 3, -20, 5])
     expected = -20 * (_log_distances(_THREE, generating[0], generating[1]) - math.log(0.3))
@@ -76,10 +78,12 @@ def _six_sensors(readings: Array, x: Array) -> Array:
 
 
 def six_sensors(*, seed: int = 0) -> Simulated:
-    """A source's position and the noise of each of six sensors (Luengo and others, 2020, section 6.4).
+    """The posterior for locating a source from six wireless sensors (Luengo and others, 2020, section 6.4).
 
-    Each gives 20 readings of 20 times the natural log of its distance, as in the paper's equation 161; its equation 162
-    prints −10. The priors are uniform on [−30, 30] and (0, 20].
+    The eight parameters are the two coordinates of the source, and the standard deviation of each sensor's noise. Their
+    priors are uniform on [−30, 30] and on (0, 20] respectively. Each sensor gives 20 noisy readings of 20 times the
+    natural log of its distance from the source. That factor is the one in the paper's equation 161, whereas its
+    equation 162 prints −10.
     """
     generating = np.array([2.5, 2.5, 1, 2, 1, 0.5, 3, 0.2])
     expected = 20 * _log_distances(_SIX, generating[0], generating[1])

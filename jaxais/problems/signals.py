@@ -36,8 +36,9 @@ def _autoregression(past: Array, present: Array, x: Array) -> Array:
 def autoregression(*, dim: int = 4, seed: int = 0) -> Simulated:
     """The coefficients of an autoregression with generalised hyperbolic noise (Bugallo, Martino and Corander, 2015).
 
-    The prior is flat. The paper has order `dim=4`, with 200 observations; and `dim=30`, with 50, whose `mean` and
-    `log_evidence` are unknown. `observations` begins with the `dim` fixed values.
+    The prior is flat. `dim` is the order of the autoregression, and the paper has two cases. With `dim=4` there are 200
+    observations. With `dim=30` there are 50, and the true `mean` and `log_evidence` are unknown. `observations` begins
+    with the `dim` fixed values that start the series.
     """
     if checks.size("dim", dim) not in (4, 30):
         raise ValueError(f"dim must be 4 or 30, not {dim}.")
@@ -92,9 +93,9 @@ def _logistic_map(series: Array, noise: Array, x: Array) -> Array:
 def logistic_map(*, noise: float = 0.01, seed: int = 0) -> Simulated:
     """The rate R and capacity Ω of a chaotic logistic map, from 20 values (Luengo and others, 2020, section 6.3).
 
-    Each step is multiplied by log-normal noise, whose `noise` is the paper's λ, from 0.001 to 0.1. Both priors are
-    uniform up to 10,000. A series that turns negative is drawn again. The likelihood is the log-normal one: the paper
-    prints it with a stray factor of the map's value.
+    Each step is multiplied by log-normal noise. `noise` is the standard deviation of its log, which the paper calls λ,
+    and must be from 0.001 to 0.1. Both priors are uniform up to 10,000. A series that turns negative is drawn again.
+    The likelihood is the log-normal one, whereas the paper prints it with a stray factor of the map's value.
     """
     checks.number("noise", noise, lambda x: (x >= 0.001) & (x <= 0.1), "from 0.001 to 0.1")
     noise, generating, random = float(noise), np.array([3.7, 0.4]), generator(seed)
@@ -129,10 +130,11 @@ def _sinusoids(series: Array, x: Array) -> Array:
 
 
 def sinusoids(*, seed: int = 0) -> Simulated:
-    """Two frequencies, 0.1 and 0.3, from ten noisy values of their sum (Luengo and others, 2020, section 6.5).
+    """The posterior of the frequencies of two sinusoids (Luengo and others, 2020, section 6.5).
 
-    The prior is uniform on [0, ½]², so swapping the two gives a second mode. The paper leaves out the noise's standard
-    deviation, which is 0.5 here, and the 2π in its likelihood.
+    The data are ten noisy values of their sum, with the true frequencies 0.1 and 0.3. The prior is uniform on [0, ½]²,
+    so swapping the two frequencies gives a second mode. The paper does not state the standard deviation of the noise,
+    which is 0.5 here, and it leaves the 2π out of its likelihood.
     """
     generating, times, step = np.array([0.1, 0.3]), 2 * np.pi * np.arange(1, 11), 0.001
     series = np.cos(generating[:, None] * times).sum(axis=0) + _SINUSOID_NOISE * generator(seed).normal(size=10)

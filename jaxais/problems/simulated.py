@@ -15,7 +15,8 @@ class Simulated(Problem):
 
     Attributes:
         observations: the data.
-        generating: the parameters that made them, `(dim,)`. Some papers score against these, and not against `mean`.
+        generating: the parameters from which the data were simulated, with shape `(dim,)`. Some papers measure their
+            errors against these, and not against `mean`.
     """
 
     observations: np.ndarray

@@ -35,22 +35,27 @@ def run_adaptive_filter(
     num_simulated: int = 7,
     p_values: tuple[float, float] = (0.3, 0.7),
 ) -> FilterResult:
-    """Run a filter whose number of particles follows how well it predicts (Elvira, Míguez and Djurić, 2017, Table II).
+    """Run a filter that adapts its number of particles (Elvira, Míguez and Djurić, 2017, Table II).
 
-    The model needs `observe`, and the result's `num_particles` has the sizes. The likelihood stays unbiased. Each size
-    compiles once, and since sizes depend on the data, this cannot run under `jit` or `vmap`. A model that does not fit
-    the data fails the test too, and ends with `max_particles`.
+    If a filter predicts well, a real observation is equally likely to take any rank among observations that are
+    simulated from its prediction. After each window of steps, a χ² test of those ranks decides whether to double or
+    halve the number of particles. A model that does not fit the data fails the test too, and ends with `max_particles`.
 
-    It departs from the paper in these ways: the simulated observations have transitions of their own, so that any
-    filter serves; ties are broken at random, so that counts can be ranked; and missing values are left out of the test.
+    The model needs `observe`. The result's `num_particles` gives the number at each step, and the likelihood stays
+    unbiased. Each number of particles compiles once. Since those numbers depend on the data, this function cannot run
+    under `jit` or `vmap`.
+
+    It departs from the paper in three ways. The simulated observations have transitions of their own, so that any
+    filter can be used. Ties are broken at random, so that counts can be ranked. And missing values are left out of the
+    test.
 
     Args:
-        key, filter, observations: as for `run_filter`. The filter's `num_particles` is the size to start with.
-        min_particles, max_particles: the limits of the size.
-        window: the steps between two tests, the paper's W.
-        num_simulated: the observations that each real one is ranked among, the paper's K.
-        p_values: the size doubles if the p-value of any coordinate is at most the first of these, and halves if all are
-            at least the second. Higher ones buy accuracy with more particles.
+        key, filter, observations: as for `run_filter`. The filter's `num_particles` is the number to start with.
+        min_particles, max_particles: the smallest and the largest number of particles.
+        window: the number of steps between two tests, which the paper calls W.
+        num_simulated: the number of simulated observations that each real one is ranked among, which the paper calls K.
+        p_values: two thresholds. The number of particles doubles if the p-value of any coordinate is at most the first,
+            and halves if all are at least the second. Higher thresholds give more particles, and so more accuracy.
     """
     key, filter, observations = checks.random_key(key), unconditional("filter", filter), models.series(observations)
     models.checked(filter.model, "run_adaptive_filter", "observe")

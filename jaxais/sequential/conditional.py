@@ -20,14 +20,15 @@ from jaxais.weights import resampling
 def conditional_filter(model: StateSpaceModel, *, num_particles: int, ancestor_sampling: bool = False) -> Filter:
     """The conditional particle filter (Andrieu, Doucet and Holenstein, 2010; Luengo and others, 2020, algorithm 20).
 
-    Its first particle follows the `reference` path that the run is given. Running it and drawing one of its paths
-    leaves the posterior of the path invariant, with any number of particles. Its `log_evidence` is biased by the
-    reference. It resamples multinomially at every step, and uses the model's proposal if there is one.
+    It is the filter that particle Gibbs uses. Its first particle is held to the `reference` path that you give to
+    `run_filter`. Running it and then drawing one of its paths leaves the posterior of the path invariant, with any
+    number of particles. Its `log_evidence` is biased by the reference. It resamples multinomially at every step, and
+    uses the model's proposal if there is one.
 
     Args:
         model, num_particles: as for `bootstrap_filter`.
-        ancestor_sampling: whether the reference draws a new ancestor at each step (Lindsten, Jordan and Schön, 2014),
-            which lets early states move too. It needs `log_transition`.
+        ancestor_sampling: whether the particle that follows the reference draws a new ancestor at each step (Lindsten,
+            Jordan and Schön, 2014), which lets early states move too. It needs `log_transition`.
     """
     is_guided = has_guide(model, "conditional_filter")
     if ancestor_sampling:

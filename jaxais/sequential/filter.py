@@ -44,7 +44,8 @@ class Seen(Module):
 class Filter(Module):
     """A particle filter, as `bootstrap_filter` and the rest return it.
 
-    `run_filter` gives it a series. For one observation at a time, use `init`, `step` and `result`.
+    Give it to `run_filter` with a series of observations. To take one observation at a time, use `init`, `step` and
+    `result`.
     """
 
     model: StateSpaceModel
@@ -57,16 +58,21 @@ class Filter(Module):
     def init(
         self, key: Array, *, keep_paths: bool = False, statistic: Statistic | None = None, reference: PyTree = None
     ) -> FilterState:
-        """The particles before any observation. The options are `run_filter`'s, but `reference` is one state."""
+        """Return the state of the filter before any observation.
+
+        The options are those of `run_filter`, except that `reference` is only the first state of the reference path.
+        """
         statistic = None if statistic is None else user_function("statistic", statistic)
         return self._init(checks.random_key(key), statistic, self._reference(reference), bool(keep_paths))
 
     def step(
         self, key: Array, state: FilterState, observation: PyTree, *, reference: PyTree = None
     ) -> tuple[FilterState, FilterStep]:
-        """The next state, and a record of the step: `.mean`, `.std`, `.ess`, `.log_increment` and `.resampled`.
+        """Take in one observation, and return the next state and a record of the step.
 
-        `observation` is missing if it is `None`, or if all its numbers are NaN.
+        The record has `.mean`, `.std`, `.ess`, `.log_increment` and `.resampled`. The observation counts as missing if
+        it is `None`, or if all its numbers are NaN. For a conditional filter, `reference` is the next state of the
+        reference path.
         """
         if not isinstance(state, FilterState):
             raise TypeError(f"state must be what init or step returned, not a {type(state).__name__}.")
@@ -78,7 +84,10 @@ class Filter(Module):
         return self._step(checks.random_key(key), state, observation, self._reference(reference))
 
     def result(self, state: FilterState, steps: FilterStep | None = None) -> FilterResult:
-        """The estimates so far. With all `steps`' records, stacked as `lax.scan` does, it has their series too."""
+        """Return a `FilterResult` with the estimates so far.
+
+        To get the estimates of every step too, pass the records of all the `steps`, stacked as `lax.scan` stacks them.
+        """
         if steps is not None:
             found = steps.ess.shape if isinstance(steps, FilterStep) else ()
             if len(found) != 1 or (checks.is_concrete(state.step) and found[0] != state.step):
@@ -186,17 +195,20 @@ def run_filter(
 
     Args:
         key: a JAX random key. The same key gives the same result.
-        filter: such as `bootstrap_filter(model, num_particles=1000)`.
-        observations: an array or a pytree, with a leading axis of T steps. One that is all NaN is missing.
+        filter: a particle filter, such as `bootstrap_filter(model, num_particles=1000)`.
+        observations: an array or a pytree, with a leading axis of T steps. An observation whose numbers are all NaN
+            counts as missing.
         keep_paths: whether to keep every step's particles, for `quantile`, `paths`, `draw_paths` and `to_arviz`.
-            Otherwise only one step's are held at a time, and a few numbers for each step.
-        statistic: a function of one state, whose moments are recorded in place of the state's.
-        reference: for `conditional_filter`, the path of T + 1 states that must survive.
+            Otherwise the run holds the particles of only one step at a time, and records a few numbers for each step.
+        statistic: a function of one state, whose mean and standard deviation are recorded in place of those of the
+            state.
+        reference: for `conditional_filter`, the path of T + 1 states that its first particle follows.
         progress, checkpoint: as for `jaxais.run`.
 
     Raises:
-        SamplingError: if a weight was +inf. If every particle loses its weight, the run only warns: `log_evidence` is
-            −inf, and `failed_at` is the step. Under `jit` or `vmap`, the result's `check` does both.
+        SamplingError: if a weight was +inf. If every particle loses its weight, the run only warns. Then `log_evidence`
+            is −inf, and `failed_at` is the step at which that happened. Under `jit` or `vmap` there is no error or
+            warning until you call the result's `check`.
     """
     key, filter, observations = checks.random_key(key), checked_filter("filter", filter), models.series(observations)
     statistic = None if statistic is None else user_function("statistic", statistic)

@@ -30,7 +30,10 @@ class Descended(Reduced):
 
     @property
     def ess(self) -> Array:
-        """The number of independent draws that would estimate the worst coordinate's mean as well."""
+        """The effective sample size, which is the lowest over the coordinates.
+
+        For one coordinate, it is the number of independent draws that would estimate its mean as precisely.
+        """
         variances = jnp.diagonal(self.cov(), axis1=-2, axis2=-1)
         return jnp.min(variances / jnp.square(self._layout.flatten("mean_se", self.mean_se())), axis=-1)
 
@@ -51,11 +54,12 @@ class Descended(Reduced):
 class TemperedResult(Descended):
     """What a run of `tempered_smc` returns: a `Result` of the last particles.
 
-    `mean_se`, `expectation_se` and `ess` come from the scatter between the particles' families (Chan and Lai, 2013).
+    `mean_se`, `expectation_se` and `ess` come from the scatter between the particles' families (Chan and Lai, 2013). A
+    family is the particles that descend from the same first particle.
 
     Attributes:
-        num_stages: the stages that the run took.
-        inverse_temperature: the β that it reached.
+        num_stages: the number of stages that the run took.
+        inverse_temperature: the value of β that it reached, which is 1 if it reached the target.
     """
 
     num_stages: Array

@@ -32,7 +32,7 @@ def require_inside(name: str, jaxpr: Any, t: int) -> None:
     if found:
         raise ValueError(
             f"At step {t}, {name} reads entry {found[0]} of an array of {found[1]}, which JAX would answer with the "
-            "last entry. An input that is indexed by t needs an entry for every observation; to repeat the last "
+            "last entry. An input that is indexed by t needs an entry for every observation. To repeat the last entry "
             "on purpose, index with jnp.minimum(t, length - 1)."
         )
 

@@ -23,12 +23,13 @@ from jaxais.weights.resampling import SCHEMES
 def improved_auxiliary_filter(model: StateSpaceModel, *, num_particles: int, resampling: str = "systematic") -> Filter:
     """The improved auxiliary particle filter (Elvira, Martino, Bugallo and Djurić, 2019, algorithm 4).
 
-    Every step draws from a mixture of the particles' transitions, and weighs against the whole mixture. So it takes 2M²
-    calls of `log_transition` for M = `num_particles`, in bounded memory. The model also needs `predict`; a proposal is
-    not used.
+    Every step draws from a mixture of the particles' transitions, and weighs each draw against the whole mixture. So
+    with M = `num_particles`, a step takes 2M² calls of `log_transition`, though it never holds them all in memory. The
+    model also needs `predict`. Its proposal, if it has one, is not used.
 
-    The paper draws the components independently, as `resampling="multinomial"` does, and has no paths. Here a
-    particle's ancestor is drawn by its share in the particle's predictive density, which weights the paths properly.
+    The paper draws the components independently, as `resampling="multinomial"` does, and has no paths. Here each new
+    particle is given an ancestor, drawn in proportion to that ancestor's share of the predictive density at the new
+    particle. That gives the paths their correct weights.
     """
     models.checked(model, "improved_auxiliary_filter", "log_transition", "predict")
     method = checks.one_of("resampling", resampling, SCHEMES)
@@ -45,19 +46,20 @@ def optimised_auxiliary_filter(
 ) -> Filter:
     """The optimised auxiliary particle filter (Branchini and Elvira, 2021): the mixture is fitted to the posterior.
 
-    It is `improved_auxiliary_filter`, with the same needs, but its mixture's weights solve a non-negative least-squares
-    problem: at the particles' predictions, the mixture should match the unnormalised filtering density.
+    It works like `improved_auxiliary_filter`, and needs the same methods of the model. But the weights of its mixture
+    solve a non-negative least-squares problem. They are chosen so that, at the particles' predictions, the mixture
+    matches the unnormalised density of the state given the observations so far.
 
-    It departs from the paper in these ways: the problem is solved approximately, by 200 accelerated gradient steps, and
-    part of the draws follow the particles' own weights. The likelihood is unbiased whatever the solution.
+    It departs from the paper in two ways. The problem is solved approximately, by 200 accelerated gradient steps. And
+    some of the draws follow the particles' own weights. The likelihood is unbiased whatever the solution is.
 
     Args:
         model, num_particles, resampling: as for `improved_auxiliary_filter`.
-        num_kernels: the K predictions with the highest density, and their transitions, that take part in the fit. By
-            default all do, and each step then holds a matrix of K² numbers and multiplies by it 400 times. Fewer are
-            faster, but cover the tails worse.
-        defensive_share: the share of the draws that follow the particles' weights. The solution is sparse, and without
-            them it can leave the tails uncovered. With 0 it is the authors' mixture.
+        num_kernels: the number K of particles whose predictions and transitions take part in the fit. Those whose
+            predictions have the highest density are chosen, and by default all are. Each step holds a matrix of K²
+            numbers, and multiplies by it 400 times. A smaller K is faster, but covers the tails less well.
+        defensive_share: the share of the draws that follow the particles' weights. Most of the fitted weights are zero,
+            so without those draws the mixture can leave the tails uncovered. With 0 it is the authors' mixture.
     """
     models.checked(model, "optimised_auxiliary_filter", "log_transition", "predict")
     size, method = checks.size("num_particles", num_particles), checks.one_of("resampling", resampling, SCHEMES)

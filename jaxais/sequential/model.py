@@ -24,53 +24,59 @@ class StateSpaceModel(Methods):
     The first state is not observed: step `t`, counted from zero, makes a transition and then meets observation `t`.
     States and observations are arrays or pytrees, real or integer.
 
-    A subclass is a frozen dataclass and a pytree. Its annotated fields are traced, so changing them recompiles nothing;
-    a size belongs in a class attribute without an annotation. An input that varies with time, such as a covariate or
-    the gap between two observations, is a field with one entry a step, which the methods read as `self.gaps[t]`. A run
-    refuses one that is too short.
+    A subclass is a frozen dataclass and a pytree. Its annotated fields are traced, so changing them needs no new
+    compilation. Put a value that sets the size of an array in a class attribute without an annotation.
 
-    Every filter needs `initial`, `transition` and `log_observation`. One that also needs `log_initial`,
-    `log_transition`, `propose`, `log_proposal`, `predict`, `log_lookahead` or `observe` says so.
+    Some inputs vary with time, such as a covariate or the gap between two observations. Store one as a field with an
+    entry for each step, and read it in the methods as `self.gaps[t]`. A run raises an error if such a field is too
+    short.
+
+    Every filter needs `initial`, `transition` and `log_observation`. The other methods are optional: `log_initial`,
+    `log_transition`, `propose`, `log_proposal`, `predict`, `log_lookahead` and `observe`. The documentation of each
+    filter says which of them it needs.
     """
 
     def initial(self, key: Array) -> PyTree:
-        """A draw of the first state. Its floating-point type is the filter's."""
+        """Draw the first state. Its floating-point type sets the precision of the filter."""
         raise NotImplementedError
 
     def transition(self, key: Array, previous: PyTree, t: Array) -> PyTree:
-        """A draw of the next state."""
+        """Draw the state of step `t`, given the `previous` state."""
         raise NotImplementedError
 
     def log_observation(self, state: PyTree, observation: PyTree, t: Array) -> Any:
-        """The normalised log density of the observation."""
+        """Return the normalised log density of the observation of step `t`, given the state."""
         raise NotImplementedError
 
     def log_initial(self, state: PyTree) -> Any:
-        """The normalised log density of `initial`."""
+        """Return the normalised log density with which `initial` draws `state`."""
         raise NotImplementedError
 
     def log_transition(self, previous: PyTree, state: PyTree, t: Array) -> Any:
-        """The normalised log density of `transition`."""
+        """Return the normalised log density with which `transition` draws `state`, given `previous`."""
         raise NotImplementedError
 
     def propose(self, key: Array, previous: PyTree, observation: PyTree, t: Array) -> PyTree:
-        """A draw of the next state that has seen the observation."""
+        """Draw the next state from a proposal, which may use the observation as well as the `previous` state."""
         raise NotImplementedError
 
     def log_proposal(self, previous: PyTree, state: PyTree, observation: PyTree, t: Array) -> Any:
-        """The normalised log density of `propose`."""
+        """Return the normalised log density with which `propose` draws `state`."""
         raise NotImplementedError
 
     def predict(self, previous: PyTree, t: Array) -> PyTree:
-        """A typical next state, such as the mean of `transition`."""
+        """Return a typical next state, such as the mean of `transition`."""
         raise NotImplementedError
 
     def log_lookahead(self, previous: PyTree, observation: PyTree, t: Array) -> Any:
-        """A guess at the log density of the observation, one step ahead. By default, its density at `predict`."""
+        """Return an approximate log density of the observation, given the `previous` state.
+
+        By default it is `log_observation` at the state that `predict` returns.
+        """
         return self.log_observation(self.predict(previous, t), observation, t)
 
     def observe(self, key: Array, state: PyTree, t: Array) -> PyTree:
-        """A draw of the observation."""
+        """Draw an observation for step `t`, given the state."""
         raise NotImplementedError
 
 
@@ -84,7 +90,9 @@ def checked(model: Any, user: str, *needs: str) -> StateSpaceModel:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model must be an instance of a subclass of StateSpaceModel, not {model!r}.")
     if lacking := [name for name in ("initial", "transition", "log_observation", *needs) if not defines(model, name)]:
-        raise TypeError(f"model lacks {' and '.join(lacking)}, which {user} needs: add to {type(model).__name__}.")
+        raise TypeError(
+            f"model lacks {' and '.join(lacking)}, which {user} needs: add to the class {type(model).__name__}."
+        )
     return model
 
 
@@ -172,8 +180,8 @@ def series(observations: Any, name: str = "observations") -> PyTree:
     observations = checks.arrays(name, observations)
     if len(lengths := {leaf.shape[:1] for leaf in jax.tree.leaves(observations)}) != 1 or lengths & {(), (0,)}:
         raise ValueError(
-            f"Each leaf of {name} needs the same non-empty leading axis, one entry an observation, but the shapes are "
-            f"{jax.tree.map(jnp.shape, observations)}."
+            f"Each leaf of {name} needs the same non-empty leading axis, with one entry for each observation, but the "
+            f"shapes are {jax.tree.map(jnp.shape, observations)}."
         )
     return observations
 

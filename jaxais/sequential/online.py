@@ -54,19 +54,23 @@ def ibis(
 ) -> "OnlineResult":
     """Iterated batch importance sampling (Chopin, 2002): the posterior and the evidence after each observation.
 
-    It departs from the paper in one way: half of the moves are random walks, beside the paper's independent draws from
-    a Gaussian fitted to the particles; and each half of the particles is moved by the other's fit, since using its own
-    fit would bias the evidence.
+    The particles start as draws from the prior, and are reweighted by one observation at a time. When too few of them
+    are effective, they are resampled and then moved by Metropolis-Hastings steps, which read all the observations so
+    far.
+
+    It departs from the paper in how they move. The paper proposes independent draws from a Gaussian that is fitted to
+    the particles, whereas here half of the moves are random walks. And each half of the particles uses the Gaussian
+    that was fitted to the other half, since using its own would bias the evidence.
 
     Args:
         key: a JAX random key.
         log_prior: the log density of the parameters, which is −inf outside the support.
-        log_likelihood: `log_likelihood(position, observation, t)`, the normalised log density of observation `t` given
-            those before it. `num_evals` counts its calls.
+        log_likelihood: `log_likelihood(position, observation, t)` returns the normalised log density of observation `t`
+            given those before it. `num_evals` counts its calls.
         observations: as for `run_filter`.
         start: independent draws from the prior, with a leading axis. They are the first particles.
         ess_share: the particles are resampled and moved when less than this share of them is effective.
-        num_moves: the Metropolis-Hastings steps each time.
+        num_moves: the number of Metropolis-Hastings steps after each resampling.
         progress, checkpoint: as for `jaxais.run`.
     """
     likelihood = _Exact(models.series(observations), user_function("log_likelihood", log_likelihood))
@@ -87,25 +91,29 @@ def smc_squared(
 ) -> "OnlineResult":
     """SMC² (Chopin, Jacob and Papaspiliopoulos, 2013): `ibis` for the parameters of a state-space model.
 
-    Each particle carries a filter, and its moves are those of `pmmh`, so it is exact however few particles the filters
-    have. It departs from the paper in one way: their number is fixed, where the paper doubles it when the moves fail.
-    The result warns of that.
+    Each particle is a value of the parameters, and carries a particle filter that estimates its likelihood. It moves as
+    in `pmmh`, so the method is exact however few particles the filters have. It departs from the paper in one way: the
+    size of the filters is fixed, whereas the paper doubles it when too few moves are accepted. Here the result warns in
+    that case.
 
-    `make_filter` goes from parameters to a filter, any but the conditional one, and `num_evals` counts the filters'
-    steps. The other arguments are those of `ibis`.
+    `make_filter` is a function from parameters to any filter except the conditional one. The result's `num_evals`
+    counts the filters' steps. The other arguments are those of `ibis`.
     """
     likelihood = _Filtered(models.series(observations), user_function("make_filter", make_filter))
     return _run("smc_squared", _loop(key, log_prior, likelihood, start, ess_share, num_moves), progress, checkpoint)
 
 
 class OnlineResult(Descended):
-    """What `ibis` and `smc_squared` return: a `Result` of the last particles, with `running_mean` and these series.
+    """What `ibis` and `smc_squared` return: a `Result` of the particles after the last of T observations.
 
-    `mean_se`, `expectation_se` and `ess` come from the scatter between the particles' families.
+    It also has `running_mean`, and the series below. `mean_se`, `expectation_se` and `ess` come from the scatter
+    between the particles' families. A family is the particles that descend from the same first particle.
 
     Attributes:
-        log_increments: `(T,)`, the log density of each observation given those before it. They sum to `log_evidence`.
-        moved: `(T,)`, the share of the particles that moved before that observation, or NaN if none was tried.
+        log_increments: the log density of each observation given those before it, with shape `(T,)`. They sum to
+            `log_evidence`.
+        moved: the share of the particles that moved just before each observation, with shape `(T,)`. It is NaN where no
+            move was tried.
     """
 
     log_increments: Array
@@ -125,7 +133,8 @@ class OnlineResult(Descended):
         if moved.min() < _MIN_MOVED:
             found.append(
                 f"Only {moved.min():.0%} of the particles moved at step {moved.argmin()}, so many are copies of each "
-                "other. Raise num_moves; in smc_squared, give the filters more particles."
+                "other. Too few moves were accepted. Raise num_moves. In smc_squared, you can also give the filters "
+                "more particles."
             )
         return found
 

@@ -40,7 +40,7 @@ class Facts:
             return None
         return (
             f"{self.infinities} weights were +inf. The model's log densities must be finite or -inf, and log_proposal "
-            "finite at its own draws."
+            "must be finite at its own draws."
         )
 
     def doubts(self) -> list[str]:
@@ -48,18 +48,21 @@ class Facts:
         if self.nans:
             found.append(
                 f"{self.nans} weights were NaN, and were taken as zero. If the model rules those states out, return "
-                "-inf there; if an observation is partly missing, log_observation must skip its NaN entries."
+                "-inf there. If an observation is partly missing, log_observation must skip its NaN entries."
             )
         if self.failed_at >= 0:
             found.append(
-                f"Every particle had zero weight at step {self.failed_at}, so the likelihood is zero and later moments "
-                "are NaN. Check that observation, or use more particles or a proposal that sees it."
+                f"Every particle had zero weight at step {self.failed_at}, so the likelihood is zero and the later "
+                "means and standard deviations are NaN. The observation of that step is probably impossible under "
+                "every particle. Check that observation, or use more particles or a proposal that takes it into "
+                "account."
             )
         elif self.ess[worst] < least_ess(self.sizes[worst]):
             found.append(
                 f"The effective sample size fell to {self.ess[worst]:.1f} of {self.sizes[worst]} particles at step "
-                f"{self.steps - len(self.ess) + worst}, so the estimates are unreliable. Resample, or use more "
-                "particles or a proposal that sees the observation."
+                f"{self.steps - len(self.ess) + worst}, so the estimates are unreliable. Nearly all the weight was on "
+                "a few particles. Use a filter that resamples, more particles, or a proposal that takes the "
+                "observation into account."
             )
         return found
 
@@ -84,8 +87,8 @@ def noisy_likelihood(error: Any) -> str | None:
     if not error > _MOST_NOISE:
         return None
     return (
-        f"The log likelihood has a standard error of about {error:.2g}, so it is probably too low, and may be further "
-        "off than that. Use more particles."
+        f"The log likelihood has a standard error of about {error:.2g}, so it is probably too low, and its real error "
+        "may be larger still. Use more particles."
     )
 
 
@@ -94,8 +97,9 @@ def merged_paths(distinct: int, count: int) -> str | None:
     if distinct >= _MIN_DISTINCT_SHARE * count:
         return None
     return (
-        f"These paths hold only {distinct} distinct first states among {count}, since resampling merges them, so they "
-        "describe the early states poorly. Use jaxais.sequential.smooth."
+        f"These paths hold only {distinct} distinct first states among {count}, because resampling makes paths share "
+        "their ancestors. So they describe the early states poorly. Use jaxais.sequential.smooth, which draws more "
+        "varied paths."
     )
 
 

@@ -27,7 +27,7 @@ _MOST_EXPORTED = 1000
 class FilterResult(Runs, Module):
     """A filter's estimates after T observations.
 
-    It is a pytree, so `jit` and `vmap` can return it; after `vmap`, every estimate has the batch axes in front.
+    It is a pytree, so `jit` and `vmap` can return it. After `vmap`, every estimate has the batch axes in front.
 
     It gives the likelihood as `log_evidence`, `log_mean_weight` and `log_increments`, with the error `log_evidence_se`.
     Its estimates of the states are `mean`, `std` and `quantile`. Its diagnostics are `ess`, `resampled`,
@@ -35,7 +35,8 @@ class FilterResult(Runs, Module):
     `draw_paths`. It also has `summary`, `to_arviz` and `check`.
 
     Attributes:
-        state: the filter after the last observation, from which its next step can go on.
+        state: the state of the filter after the last observation. Give it to the filter's step method to go on with
+            more observations.
     """
 
     state: FilterState
@@ -54,16 +55,16 @@ class FilterResult(Runs, Module):
     def log_evidence_se(self) -> Array:
         """The standard error of `log_evidence`, from how the weight is shared among the particles' families.
 
-        Above 1 it is only a rough guide, and `log_evidence` tends to be low by half its square. It is NaN for a run
-        that failed, and for `conditional_filter`.
+        A family is the particles that share an ancestor. Above 1 this error is only a rough guide, and `log_evidence`
+        tends to be too low by half its square. It is NaN for a run that failed, and for `conditional_filter`.
         """
         return self._evidence_se()
 
     @property
     def log_mean_weight(self) -> Array:
-        """The log likelihood, as the mean of the unnormalised weights (equation 100).
+        """The log likelihood, from the mean of the unnormalised weights (Luengo and others, 2020, equation 100).
 
-        Resampled particles are properly weighted, so the two estimators differ by rounding alone.
+        Resampling here keeps that mean, so this differs from `log_evidence` only by rounding.
         """
         state = self.state
         size = state._log_weights.shape[-1]
@@ -71,28 +72,28 @@ class FilterResult(Runs, Module):
 
     @property
     def log_increments(self) -> Array:
-        """`(T,)`: the log density of each observation, given those before it."""
+        """The log density of each observation given those before it, with shape `(T,)`."""
         return self._recorded("log_increments").log_increment
 
     @property
     def ess(self) -> Array:
-        """`(T,)`: the effective sample size after each observation."""
+        """The effective sample size of the particles after each observation, with shape `(T,)`."""
         return self._recorded("ess").ess
 
     @property
     def resampled(self) -> Array:
-        """`(T,)`: whether each step began by resampling."""
+        """Whether each step began by resampling, with shape `(T,)`."""
         return self._recorded("resampled").resampled
 
     @property
     def num_particles(self) -> Array:
-        """`(T,)`: the particles of each step. Only `run_adaptive_filter` varies them."""
+        """The number of particles at each step, with shape `(T,)`. It varies only with `run_adaptive_filter`."""
         shape = self._recorded("num_particles")._numbers.shape[:-1]
         return jnp.full(shape, self.state._log_weights.shape[-1], jnp.int32) if self._sizes is None else self._sizes
 
     @property
     def failed_at(self) -> Array:
-        """The first step at which every particle had zero weight, or −1."""
+        """The first step at which every particle had zero weight, or −1 if that never happened."""
         return self.state.failed_at
 
     @property
@@ -102,7 +103,10 @@ class FilterResult(Runs, Module):
 
     @property
     def warned(self) -> Array:
-        """Whether `check` would warn or raise. Return it from a function under `study`, `jit` or `vmap` to know."""
+        """Whether `check` would warn or raise an error, as a boolean array with one entry for each run.
+
+        Unlike `check`, it also works under `study`, `jit` and `vmap`, so a function there can return it.
+        """
         state, size = self.state, self.state._log_weights.shape[-1]
         ess = state._ess[..., None] if self._steps is None else self._steps.ess
         has_collapsed = jnp.any(
@@ -112,28 +116,32 @@ class FilterResult(Runs, Module):
 
     @property
     def log_weights(self) -> Array:
-        """`(N,)`, normalised: the weights of the last particles, and of `paths`."""
+        """The normalised log weights of the last particles, with shape `(N,)`. They are also the weights of `paths`."""
         return self.state.log_weights
 
     @property
     def paths(self) -> PyTree:
-        """Each last particle's line of ancestors, with leading axes `(N, T + 1)`. The first state comes first.
+        """The line of ancestors of each last particle, in order of time, with leading axes `(N, T + 1)`.
 
-        Resampling merges these lines, and it warns if few are left at the start. `smooth` gives diverse paths.
+        It needs `keep_paths=True`. Resampling makes these lines share their early states, and there is a warning if few
+        distinct first states are left. `smooth` gives more varied paths.
         """
         self._need_paths("paths")
         return self._paths_of(lambda run: jnp.arange(len(run.log_weights), dtype=jnp.int32))
 
     def mean(self) -> PyTree:
-        """The mean of the state, or of the run's `statistic`, given the observations up to each step: `(T, ...)`."""
+        """The mean of the state at each step, given the observations up to that step, with a leading axis of length T.
+
+        If the run was given a `statistic`, it is the mean of that instead.
+        """
         return self._recorded("mean").mean
 
     def std(self) -> PyTree:
-        """The standard deviations that go with `mean()`."""
+        """The standard deviation of the state, or of the `statistic`, at each step. It is shaped like `mean()`."""
         return self._recorded("std").std
 
     def draw_paths(self, key: Array, n: int) -> PyTree:
-        """`n` independent picks among `paths`, by their weights: leading axes `(n, T + 1)`."""
+        """Return `n` independent picks among `paths`, made by their weights, with leading axes `(n, T + 1)`."""
         self._need_paths("draw_paths")
         return self._paths_of(lambda run: resample(key, run.log_weights, n, "multinomial"))
 
@@ -146,10 +154,11 @@ class FilterResult(Runs, Module):
         return self._quantile(checked_levels(q, self.state._total.dtype))
 
     def summary(self, *, transform: table.Transform | None = None) -> str:
-        """The likelihood, the diagnostics and a table of the last state, with any warnings, to print.
+        """Return the likelihood, the diagnostics, a table of the last state and any warnings, as a string to print.
 
         Args:
-            transform: a JAX function from one state to an array or a pytree, whose estimates the table then holds.
+            transform: a JAX function from one state to an array or a pytree. The table then describes its values in
+                place of the state.
         """
         checks.one_run("summary", self, len(self._batch_shape))
         self._recorded("summary")
@@ -162,8 +171,9 @@ class FilterResult(Runs, Module):
         not a path through time. Use `smooth` for paths. It needs `keep_paths=True`.
 
         Args:
-            key: for the resampling; a fixed one by default.
-            num_samples: by default the median ESS of the steps, up to 1,000.
+            key: the random key for the resampling. By default a fixed key is used.
+            num_samples: how many draws to store. By default it is the median effective sample size of the steps, up to
+                1,000.
         """
         checks.one_run("to_arviz", self, len(self._batch_shape))
         steps = self._need_weights("to_arviz")
@@ -186,7 +196,8 @@ class FilterResult(Runs, Module):
     def check(self) -> Self:
         """Raise `SamplingError` if a weight was +inf, and issue a `SamplingWarning` for each doubt about the run.
 
-        `run_filter` does this itself, except under `jit` or `vmap`: call it on what those return.
+        It returns the result itself. `run_filter` makes this check for you, except under `jit` or `vmap`. In that case,
+        call it on the result that comes out of the transformed function.
         """
         if checks.is_concrete(self):
             for index, facts in report.facts(self):

@@ -26,7 +26,7 @@ GUIDE = "propose", "log_proposal", "log_transition"
 def sis(model: StateSpaceModel, *, num_particles: int) -> Filter:
     """Sequential importance sampling, which never resamples: its weights collapse on a long series.
 
-    This is algorithm 19 of Luengo and others (2020) without its resampling; `model` and `num_particles` are as for
+    This is algorithm 19 of Luengo and others (2020) without its resampling. `model` and `num_particles` are as for
     `bootstrap_filter`. It draws from the model's proposal if there is one, and otherwise from the transition.
     """
     size = checks.size("num_particles", num_particles)
@@ -47,11 +47,12 @@ def bootstrap_filter(
     Args:
         model: a `StateSpaceModel`.
         num_particles: the number of particles. The cost is in proportion to it.
-        ess_share: the η of Luengo and others (2020), algorithm 19. A step resamples if less than this share of the
-            particles is effective: 1 always, 0 never.
+        ess_share: a step resamples if less than this share of the particles is effective. With 1 it always resamples,
+            and with 0 it never does. It is the η of Luengo and others (2020), algorithm 19.
         resampling: a method of `jaxais.resample`.
-        num_resampled: R, for partial resampling. Only so many particles, chosen at random, are resampled among
-            themselves, and each then takes their mean weight. By default all are.
+        num_resampled: how many particles take part in a resampling, which the paper calls R. They are chosen at random
+            and resampled among themselves, and each then takes their mean weight. By default all the particles take
+            part.
         ess_order: how effective particles are counted, as in `weights.ess`. Algorithm 19 offers 2, which is 1 / Σw̄²,
             and `math.inf`, which is 1 / max w̄ and resamples sooner.
     """
@@ -88,9 +89,11 @@ def auxiliary_filter(
 ) -> Filter:
     """The auxiliary particle filter (Pitt and Shephard, 1999): resampling favours parents that suit the observation.
 
-    The model needs `predict` or `log_lookahead`; its proposal is used if it has one. If a particle's lookahead is zero,
-    it gets the mean lookahead of all the particles, since dropping it would bias the estimates. The options are those
-    of `bootstrap_filter`, and `ess_share` applies to the weights with the lookahead.
+    Before resampling, each particle's weight is multiplied by its lookahead, which is a guess at how well its children
+    will explain the observation. The model needs `predict` or `log_lookahead` for that. Its proposal is used if it has
+    one. If a particle's lookahead is zero, it gets the mean lookahead of all the particles, since dropping it would
+    bias the estimates. The options are those of `bootstrap_filter`, and `ess_share` applies to the weights with the
+    lookahead.
     """
     is_guided = has_guide(model, "auxiliary_filter")
     if not models.defines(model, "log_lookahead"):

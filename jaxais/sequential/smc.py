@@ -45,31 +45,37 @@ def tempered_smc(
     log_reference: LogDensity | None = None,
     waste_free: bool = False,
 ) -> "TemperedSmc":
-    """The SMC sampler (Del Moral, Doucet and Jasra, 2006), through reference^(1 − β) · target^β from β = 0 to 1.
+    """The tempered sequential Monte Carlo (SMC) sampler (Del Moral, Doucet and Jasra, 2006).
 
-    The `start` of its run is the reference, which must cover the target: proposals or a `Mixture`, as one density. A
-    step is one stage: it raises β, resamples systematically and moves the particles. Steps after β = 1 do nothing, so
-    `num_steps` is the most stages to allow. The result holds the last particles, whatever `keep_samples` is.
+    It carries particles from an easy density, called the reference, to the target. On the way they follow reference^(1
+    − β) · target^β, as the inverse temperature β rises from 0 to 1. The reference is the `start` that you give to
+    `run`, and it must cover the target. It is a `Mixture`, or proposals, which are then mixed equally.
+
+    Each step of the run is one stage, which raises β, resamples systematically and moves the particles. Steps after β =
+    1 do nothing, so `num_steps` is the largest number of stages to allow. The result holds the last particles, whatever
+    `keep_samples` is.
 
     Args:
         log_density: a function from one position to its unnormalised log density, which is −inf outside the support. It
-            is the whole target, also where `log_reference` is its prior.
+            is the whole target, so it includes the prior even if `log_reference` is that prior.
         num_particles: the number of particles, which is 1000 by default.
         kernel: what moves the particles. By default they take independent draws and random walks from a Gaussian that
             is fitted to them. You may pass a kernel that was built without a log density, and that does not adapt to
             its own past. `mala`, `hmc` and `nuts` without a step size take their scales from that Gaussian. You may
             also pass a function from that Gaussian to a kernel. Each half of the particles uses the Gaussian that was
             fitted to the other half.
-        num_moves: the kernel's steps in a stage.
-        ess_share: each next β leaves this share of the particles effective (Jasra and others, 2011).
-        inverse_temperatures: in place of that, rising values of β that end in 1. With these and a fixed kernel that
-            moves each particle by itself, the evidence is unbiased. Adapting either adds a bias of order
-            1 / `num_particles`, and so does a kernel whose chains interact, such as `adaptive_direction`.
-        log_reference: a normalised log density, such as a prior. `start` is then independent draws from it, with a
-            leading axis, and they are the first particles.
+        num_moves: the number of the kernel's steps in each stage.
+        ess_share: each next β is chosen so that it leaves this share of the particles effective (Jasra and others,
+            2011).
+        inverse_temperatures: rising values of β that end in 1, to use in place of `ess_share`. With these and a fixed
+            kernel that moves each particle by itself, the evidence is unbiased. Adapting either the values or the
+            kernel adds a bias of order 1 / `num_particles`, and so does a kernel whose chains interact, such as
+            `adaptive_direction`.
+        log_reference: the reference as a normalised log density, such as a prior. `start` is then independent draws
+            from it, with a leading axis, and they are the first particles.
         waste_free: whether to resample only one particle in `num_moves` + 1, and keep every state that its moves visit
             (Dau and Chopin, 2022). A stage then costs one evaluation for each particle, or two with a gradient kernel,
-            so give it `num_moves` times as many particles. Long chains, of 50 moves or more, suit it best, and a
+            so give it `num_moves` times as many particles. It works best with chains of 50 moves or more, and with a
             hundred chains or more.
     """
     size = None if num_particles is None else checks.size("num_particles", num_particles, minimum=4)
@@ -107,13 +113,16 @@ def _warn_if_coupled(kernel: Kernel) -> None:
     """Such a kernel keeps independent draws exact, but resampled particles are not independent."""
     if kernel.traits.coupled:
         checks.warn(
-            "kernel lets the particles interact, so the evidence has a bias of order 1 / num_particles even with "
-            "fixed inverse_temperatures. For an unbiased one, use a kernel that moves each particle by itself."
+            "kernel lets the particles interact, so the evidence has a bias of order 1 / num_particles even with fixed "
+            "inverse_temperatures. For an unbiased evidence, use a kernel that moves each particle by itself."
         )
 
 
 class TemperedState(Module):
-    """Equally weighted `particles` from the density at `inverse_temperature`, after `num_stages` stages."""
+    """The state of `tempered_smc` after `num_stages` stages.
+
+    It holds equally weighted `particles` from the density at the current `inverse_temperature`.
+    """
 
     num_stages: Array
     inverse_temperature: Array
@@ -130,7 +139,7 @@ class TemperedState(Module):
 
     @property
     def particles(self) -> PyTree:
-        """Positions, with a leading axis N."""
+        """The positions of the particles, with a leading axis of length N."""
         return self._layout.unflatten(self._particles.points)
 
 
@@ -152,10 +161,13 @@ class TemperedSmc(Module):
     def init(
         self, key: Array, start: Any, *, num_steps: int | None = None, keep_samples: bool = False
     ) -> TemperedState:
-        """The first particles. `start` is as `tempered_smc` describes it, and the options change nothing."""
+        """Return the state with the first particles. `start` is as for `tempered_smc`, and the options are ignored."""
         key, source = checks.random_key(key), None
         if isinstance(start, Proposals | Mixture) != (self.log_reference is None):
-            raise TypeError("start must be proposals, such as a Gaussian; or with log_reference, draws from that.")
+            raise TypeError(
+                "start must be proposals, such as a Gaussian. But with log_reference, draws from that density are "
+                "needed instead."
+            )
         if self.log_reference is None:
             source = Source(base.density("start", start))
             count = base.draw_count("num_particles", self.num_particles or _DEFAULT_PARTICLES, start)
@@ -178,7 +190,10 @@ class TemperedSmc(Module):
         return TemperedState(jnp.int32(0), zero, particles, families, zero, zero, *rest)
 
     def step(self, key: Array, state: TemperedState) -> tuple[TemperedState, None]:
-        """One stage, unless the target has been reached. There are no draws: only the last particles count."""
+        """Take one stage, unless the target has been reached, and return `(state, None)`.
+
+        The second value is `None` because a stage has no draws to keep. Only the last particles count.
+        """
         if not isinstance(state, TemperedState):
             raise TypeError(f"state must be what init or step returned, not a {type(state).__name__}.")
         return self._step(checks.random_key(key), state), None
@@ -264,7 +279,7 @@ class TemperedSmc(Module):
 
     @jax.jit
     def result(self, state: TemperedState, draws: None = None) -> TemperedResult:
-        """The estimates of the target. Before β = 1, the particles are weighted for the rest of the way."""
+        """Return the estimates for the target. If β is still below 1, the particles are reweighted to the target."""
         particles, beta, ratios = state._particles, state.inverse_temperature, state._particles.log_ratios
         log_weights = state._log_evidence + jnp.where(ratios > -jnp.inf, (1 - beta) * ratios, -jnp.inf)
         weights, shares = family_shares(log_weights, state._families)

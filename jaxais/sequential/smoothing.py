@@ -32,19 +32,23 @@ from jaxais.weights.resampling import resample
 def smooth(key: Array, filter: Filter, observations: PyTree, *, num_paths: int = 1000, num_moves: int = 4) -> PyTree:
     """Paths of the hidden state given all T observations, with leading axes `(num_paths, T + 1)`, equally weighted.
 
-    It runs the filter, and then goes backwards (Godsill, Doucet and West, 2004). Each path starts from its ancestor in
-    the step before, and tries other particles of that step by Metropolis-Hastings (Bunch and Godsill, 2013), so the
-    cost is linear in the particles and in the paths. All paths share the filter's particles, and so its error: more
-    paths than particles gain little. The model needs `log_transition`.
+    It runs the filter, and then builds each path backwards in time (Godsill, Doucet and West, 2004). To choose a path's
+    state at the step before, it starts from the filter's ancestor, and tries other particles of that step by
+    Metropolis-Hastings (Bunch and Godsill, 2013). So the cost is linear in the number of particles and in the number of
+    paths.
+
+    All the paths are made of the filter's particles, and so they share its error. Drawing more paths than there are
+    particles gains little. The model needs `log_transition`.
 
     Args:
         key, filter, observations: as for `run_filter`, with any filter but the conditional one.
         num_paths: the number of paths to draw.
-        num_moves: the tries in each step. Raise it if the transition is much narrower than the filter's spread.
+        num_moves: the number of other particles that a path tries at each step. Raise it if the transition is much
+            narrower than the filter's spread.
 
     Raises:
-        SamplingError: if the filter lost every particle. Under `jit` or `vmap` nothing is raised or warned of, and real
-            states are then NaN.
+        SamplingError: if the filter lost every particle. Under `jit` or `vmap`, no error or warning can be raised, and
+            the floating-point states of such a run are NaN.
     """
     filter_key, back_key = random.split(checks.random_key(key))
     model = models.checked(unconditional("filter", filter).model, "smooth", "log_transition")
@@ -57,7 +61,10 @@ def smooth(key: Array, filter: Filter, observations: PyTree, *, num_paths: int =
     paths, ess, num_nan = _backwards(back_key, model, run, count, moves)
     if checks.is_concrete(ess):
         if num_nan:
-            checks.warn(f"log_transition was NaN {num_nan} times, which was taken as zero density. Return -inf there.")
+            checks.warn(
+                f"log_transition was NaN {num_nan} times, which was taken as zero density. If the model rules those "
+                "transitions out, return -inf there."
+            )
         advice = "Use more particles, or raise num_moves if the transition is narrow."
         _warn_if_few(np.asarray(ess), min(count, filter.num_particles), advice)
     return paths
@@ -66,13 +73,14 @@ def smooth(key: Array, filter: Filter, observations: PyTree, *, num_paths: int =
 def fixed_lag_smoother(key: Array, filter: Filter, observations: PyTree, *, lag: int) -> tuple[PyTree, PyTree]:
     """The mean and standard deviation of each state, given the observations up to `lag` steps after it.
 
-    Both have a leading axis T + 1, and the first state comes first. It is the smoother of Kitagawa and Sato (2001): it
-    holds only the last `lag` + 1 states of each particle, and needs no more of the model than the filter does. A short
-    lag ignores some information, and a long one leaves few distinct states, of which it warns.
+    It returns `(mean, std)`. Each has a leading axis of length T + 1, which begins with the first state. This is the
+    smoother of Kitagawa and Sato (2001). It holds only the last `lag` + 1 states of each particle, and needs no more of
+    the model than the filter does. A short lag ignores some information. A long one leaves few distinct states, and
+    there is a warning if they are too few.
 
     Args:
-        key, filter, observations: as for `smooth`, whose errors it shares.
-        lag: how many later observations count. With 0 it is the filter.
+        key, filter, observations: as for `smooth`. It also raises the same errors.
+        lag: how many later observations count. With 0, the estimates are those of the filter.
     """
     key, filter, observations = checks.random_key(key), unconditional("filter", filter), models.series(observations)
     lag = min(checks.size("lag", lag, minimum=0), models.count(observations))
@@ -92,7 +100,10 @@ def _alive(run: FilterResult) -> FilterResult:
 def _warn_if_few(ess: np.ndarray, size: int, advice: str) -> None:
     """`ess` counts the effective particles behind each state of the path."""
     if size > 1 and ess.min() < report.least_ess(size):
-        checks.warn(f"State {ess.argmin()} of the path rests on only {ess.min():.1f} effective particles. {advice}")
+        checks.warn(
+            f"State {ess.argmin()} of the path rests on only {ess.min():.1f} effective particles, so its estimates are "
+            f"unreliable. {advice}"
+        )
 
 
 def _effective(log_weights: Array, families: Array, size: int) -> Array:

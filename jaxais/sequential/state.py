@@ -60,12 +60,12 @@ class FilterStep(Module):
 
     @property
     def mean(self) -> PyTree:
-        """The mean of the state, or of the `statistic`. NaN once the filter has failed."""
+        """The mean of the state, or of the run's `statistic`. It is NaN once the filter has failed."""
         return self._layout.unflatten(self._numbers[..., 3 : 3 + self._layout.dim])
 
     @property
     def std(self) -> PyTree:
-        """The standard deviations that go with `mean`."""
+        """The standard deviation of the state, or of the run's `statistic`. It is shaped like `mean`."""
         return self._layout.unflatten(self._numbers[..., 3 + self._layout.dim :])
 
     def _without_particles(self) -> "FilterStep":
@@ -77,8 +77,8 @@ class FilterState(Module):
 
     Attributes:
         step: the number of observations so far.
-        particles: states, with a leading axis N.
-        failed_at: the step at which all particles lost their weight, or −1.
+        particles: the hidden state of each particle, with a leading axis of length N.
+        failed_at: the first step at which every particle had zero weight, or −1 if that has not happened.
     """
 
     step: Array
@@ -104,7 +104,7 @@ class FilterState(Module):
 
     @property
     def log_weights(self) -> Array:
-        """`(N,)`, normalised."""
+        """The normalised log weights of the particles, with shape `(N,)`."""
         return self._log_weights - jnp.log(jnp.maximum(self._total, 1))[..., None]
 
     @property
