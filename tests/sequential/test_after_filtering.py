@@ -114,7 +114,8 @@ def test_the_fixed_lag_smoother_follows_kalmans(key, lag):
 def test_a_smoother_says_when_it_cannot_help(key):
     with pytest.warns(jaxais.SamplingWarning) as caught:
         sequential.smooth(key, nile_filter(drift=1e-2, noise=30.0), GAPS, num_paths=500)
-    assert "effective particles. Use more particles, or raise num_moves" in str(caught[-1].message)
+    message = str(caught[-1].message)
+    assert "effective particles, so its estimates are unreliable. Use more particles, or raise num_moves" in message
     with pytest.warns(jaxais.SamplingWarning), pytest.raises(jaxais.SamplingError, match="step 0, so there is no path"):
         sequential.smooth(key, nile_filter(noise=0.0), FLOW)
 
