@@ -11,11 +11,15 @@ QUICK = --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=t
 	--xla_cpu_parallel_codegen_split_count=1 $(call if_known,--xla_cpu_use_fusion_emitters,false)
 # XLA aborts on a flag that it does not know.
 if_known = $(shell XLA_FLAGS=--help $(BIN)/python -c "import jax; jax.devices()" 2>&1 | grep -q -e $(1)= && echo $(1)=$(2))
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+# XLA starts a thread for each device, and eight of them on two cores make some loops six times as slow. So the one
+# file that needs eight devices runs apart. The files start in the order that tests/conftest.py gives them.
+MANY_DEVICES := tests/runners/test_devices.py
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --devices=2 --ignore=$(MANY_DEVICES)
 
 test: .venv/.has-test
 	XLA_FLAGS="$(QUICK)" $(PYTEST) -m "not optimised"
 	$(PYTEST) -m optimised
+	XLA_FLAGS="$(QUICK)" $(BIN)/python -m pytest -q -n 2 $(MANY_DEVICES)
 
 # One folder or file of tests/, as in `make test-package PACKAGE=weights`.
 test-package: .venv/.has-test

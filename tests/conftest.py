@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import chex
 import jax
@@ -16,11 +17,19 @@ from jaxais.core import archive
 from jaxais.runners import checkpoint, pausing
 
 jax.config.update("jax_enable_x64", True)
-# Chex would set these through XLA_FLAGS, which the tests' child processes would inherit.
-jax.config.update("jax_num_cpu_devices", 8)
 # Tracing is a good third of the suite's time, and these two take a quarter off it.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
+
+_LONGEST = (
+    "tests/auto/",
+    "tests/importance/test_protocol.py",
+    "tests/importance/test_published.py",
+    "tests/numerics/test_kernel.py",
+    "tests/test_examples.py",
+    "tests/test_lowering.py",
+    "tests/weights/test_denominators.py",
+)
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -28,12 +37,25 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_addoption(parser):
+    text = "How many CPU devices to fake. runners/test_devices.py needs eight, and the other tests need two."
+    parser.addoption("--devices", type=int, default=8, help=text)
+
+
 def pytest_configure(config):
-    """Workers and child processes share one cache of compiled programs, which is not the user's."""
+    with mock.patch.dict(os.environ):  # the tests' child processes keep the one device that a user has
+        chex.set_n_cpu_devices(config.getoption("devices"))
+        jax.devices()
+    # Workers and child processes share one cache of compiled programs, which is not the user's.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAXAIS_CACHE"] = folder.name
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that one worker is not left with one of them when the other has finished."""
+    items.sort(key=lambda item: not item.nodeid.startswith(_LONGEST))
 
 
 def pytest_xdist_setupnodes():

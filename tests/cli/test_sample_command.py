@@ -38,7 +38,7 @@ def model(tmp_path, monkeypatch, float32):
 
 def test_a_plain_python_file_is_sampled_saved_and_checkpointed(model, tmp_path, capsys):
     words = ["sample", f"{model}:log_density", "--init", "{'t': 1, 'x': -2}", "--low", '{"t": 0, "x": -inf}']
-    words += ["--numpy", "--budget", "4e3", "--json", "--checkpoint", str(tmp_path / "state")]
+    words += ["--numpy", "--budget", "8e3", "--json", "--checkpoint", str(tmp_path / "state")]
     assert main([*words, "--output", str(tmp_path / "result")]) == 0
     report = json.loads(capsys.readouterr().out)
     assert abs(report["log_evidence"] + np.log(4)) < 5 * report["log_evidence_se"] < 0.05

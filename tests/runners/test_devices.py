@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ SAMPLER = jaxais.dm_pmc(gaussian, samples_per_proposal=19)
 
 
 def mesh_of(*shape):
+    chex.assert_devices_available(np.prod(shape), "cpu", not_less_than=True)
     return jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=jax.devices()[: np.prod(shape)])
 
 
