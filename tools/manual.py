@@ -50,7 +50,7 @@ def _notebook(path: Path) -> dict[str, str | bytes]:
     """The page and the pictures of one notebook. Nothing is executed."""
     parts, pictures = [], {}
     for cell in json.loads(path.read_text("utf-8"))["cells"]:
-        source = "".join(cell["source"])
+        source = "".join(cell["source"]).replace("](../docs/", "](../")  # on the site, the pages are at the root
         parts.append(f"```python\n{source}\n```" if cell["cell_type"] == "code" else source)
         printed = ""
         for output in cell.get("outputs", []):
