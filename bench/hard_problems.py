@@ -207,3 +207,66 @@ def rare_counts(groups: int = 12) -> Hard:
         return prior + jnp.sum(y * p["b"] - jnp.exp(p["b"]) - special.gammaln(y + 1))
 
     return _with_scales(log_density, {"tau": (), "mu": (), "b": groups}, float(log_z), 200_000)
+
+
+def _on_a_grid(log_density: Callable[..., np.ndarray], *spans: tuple[float, float]) -> float:
+    """The log of an integral over two variables, whose integrand vanishes at the edges of the grid."""
+    axes = [np.linspace(*span, 601) for span in spans]
+    grid = log_density(*np.meshgrid(*axes, indexing="ij"))
+    return float(special.logsumexp(grid) + sum(math.log(axis[1] - axis[0]) for axis in axes))
+
+
+def bounded_schools(edge: float = 20) -> Hard:
+    """The eight schools with a uniform prior on their spread, so that the neck ends at one of two bounds."""
+    y, sigma = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def marginal(mu: np.ndarray, logit: np.ndarray) -> np.ndarray:
+        data = stats.norm.logpdf(y, mu[..., None], np.hypot(edge * special.expit(logit)[..., None], sigma)).sum(-1)
+        return data + stats.norm.logpdf(mu, 0, 5) + stats.logistic.logpdf(logit)
+
+    def log_density(p: Any) -> jax.Array:
+        prior = norm.logpdf(p["mu"], 0, 5) - math.log(edge)
+        return prior + jnp.sum(norm.logpdf(p["theta"], p["mu"], p["tau"]) + norm.logpdf(y, p["theta"], sigma))
+
+    bounds = {"tau": 0, "mu": -np.inf, "theta": -np.inf}, {"tau": edge, "mu": np.inf, "theta": np.inf}
+    init, log_z = {"tau": 1.0, "mu": 0.0, "theta": np.zeros(8)}, _on_a_grid(marginal, (-30, 30), (-25, 25))
+    return Hard(log_density, init, log_z, {"bounds": bounds, "budget": 200_000})
+
+
+def failure_rates(groups: int = 10) -> Hard:
+    """Poisson counts whose rates share a gamma prior, with exponential priors on its shape and its rate."""
+    random = np.random.default_rng(groups)
+    times = np.exp(random.uniform(0, 4.5, groups))
+    y = random.poisson(times * random.gamma(0.8, 1, groups)).astype(float)
+
+    def marginal(log_a: np.ndarray, log_b: np.ndarray) -> np.ndarray:
+        a, b = np.exp(log_a)[..., None], np.exp(log_b)[..., None]
+        return stats.nbinom.logpmf(y, a, b / (b + times)).sum(-1) + log_a + log_b - (a + b)[..., 0]
+
+    def log_density(p: Any) -> jax.Array:
+        prior = jax.scipy.stats.gamma.logpdf(p["rate"], p["a"], scale=1 / p["b"]).sum() - p["a"] - p["b"]
+        return prior + jax.scipy.stats.poisson.logpmf(y, p["rate"] * times).sum()
+
+    init, log_z = {"a": 1.0, "b": 1.0, "rate": np.ones(groups)}, _on_a_grid(marginal, (-8, 4), (-12, 4))
+    return Hard(log_density, init, log_z, {"bounds": (0, np.inf), "budget": 200_000})
+
+
+def proportions(groups: int = 30) -> Hard:
+    """Binomial counts whose chances share a beta prior, with an unknown mean and concentration."""
+    random = np.random.default_rng(groups)
+    trials = random.integers(10, 50, groups).astype(float)
+    y = random.binomial(trials.astype(int), random.beta(3, 12, groups)).astype(float)
+
+    def marginal(logit: np.ndarray, log_size: np.ndarray) -> np.ndarray:
+        mean, size = special.expit(logit)[..., None], np.exp(log_size)[..., None]
+        prior = stats.logistic.logpdf(logit) + stats.norm.logpdf(log_size, 2, 1.5)
+        return prior + stats.betabinom.logpmf(y, trials, mean * size, (1 - mean) * size).sum(-1)
+
+    def log_density(p: Any) -> jax.Array:
+        shapes = p["mean"] * p["size"], (1 - p["mean"]) * p["size"]
+        prior = norm.logpdf(jnp.log(p["size"]), 2, 1.5) - jnp.log(p["size"])
+        prior += jax.scipy.stats.beta.logpdf(p["chance"], *shapes).sum()
+        return prior + jax.scipy.stats.binom.logpmf(y, trials, p["chance"]).sum()
+
+    init, high = {"mean": 0.5, "size": 1.0, "chance": np.full(groups, 0.5)}, {"mean": 1, "size": np.inf, "chance": 1}
+    return Hard(log_density, init, _on_a_grid(marginal, (-4, 1), (-2, 10)), {"bounds": (0, high), "budget": 200_000})
