@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxais.auto.ascent import Ascent
+from jaxais.auto.heights import Heights
 from jaxais.auto.modes import Modes, Peaks
 from jaxais.auto.plan import CLIMB_STEPS
 from jaxais.auto.stage import Batch, Findings, Stage
@@ -19,20 +20,24 @@ from jaxais.numerics import linalg
 
 _DIFFERENCE_STEP = 0.03  # in frame widths, for a target with no gradient
 _PROBE = 0.5  # the curvature is measured over this many frame widths, which smooths kinks and rounding
+_NUDGE, _NOISE = 1e-3, 1  # in frame widths, and the change in log density over that which shows rounding noise
 _MAX_RESCALE = 1e3  # of a frame's axis in one measurement
 _SETTLED_GAIN = 0.05  # in log density
 
 
 class Climbing(Stage):
-    """Each batch is one point for every start. A climb is an ascent, then two probes along each axis of the frame."""
+    """Each batch is one point for every start. A climb is an ascent, and then d + 1 probes to each side of its top.
+
+    One lies along each axis of the frame. The last is a nudge, over which a smooth function hardly changes.
+    """
 
     peaks: Peaks
     climbs: Array  # finished so far
     turn: Array  # within this climb
     ascent: Ascent  # of each start, in its frame
     top_slope: Array  # (n, d): at the ascent's best point
-    probe_values: Array  # (2d, n)
-    probe_slopes: Array  # (2d, n, d)
+    probe_values: Array  # (2d + 2, n)
+    probe_slopes: Array  # (2d + 2, n, d)
 
     NAME = "climbing"
 
@@ -42,7 +47,7 @@ class Climbing(Stage):
         count, dim = starts.shape
         frames = jnp.broadcast_to(jnp.diag(found.space.widths[0]), (count, dim, dim))
         peaks = Peaks(starts, jnp.full(count, -jnp.inf, starts.dtype), frames, jnp.zeros(count, bool))
-        origins, slopes = jnp.zeros_like(starts), jnp.zeros((2 * dim, count, dim), starts.dtype)
+        origins, slopes = jnp.zeros_like(starts), jnp.zeros((2 * dim + 2, count, dim), starts.dtype)
         return cls(found, peaks, jnp.int32(0), jnp.int32(0), Ascent.begin(origins), origins, slopes[..., 0], slopes)
 
     @property
@@ -64,8 +69,9 @@ class Climbing(Stage):
 
     def ask(self) -> Batch:
         dim, probe = self.top_slope.shape[1], self.turn - CLIMB_STEPS
-        sign = (jnp.arange(dim) == probe).astype(self.top_slope.dtype) - (jnp.arange(dim) + dim == probe)
-        local = jnp.where(probe >= 0, self.ascent.point + _PROBE * sign, self.ascent.trial)
+        way = probe % (dim + 1)
+        offset = jnp.where(way == dim, _NUDGE, _PROBE * (jnp.arange(dim) == way).astype(self.top_slope.dtype))
+        local = jnp.where(probe >= 0, self.ascent.point + jnp.where(probe > dim, -offset, offset), self.ascent.trial)
         places = self._leave_frames(local)
         if not self.wants_gradients:
             steps = _DIFFERENCE_STEP * self.peaks.frames.mT
@@ -101,17 +107,23 @@ class Climbing(Stage):
             jnp.where(jnp.isfinite(slopes), slopes, 0)
         )
 
-    def _after_climb(self) -> "Climbing":
-        return Climbing.begin(self.found).replace(peaks=self._rescaled(), climbs=self.climbs + 1)
+    @property
+    def heights(self) -> Heights:
+        return self.found.heights  # type: ignore[return-value]
 
-    def _rescaled(self) -> Peaks:
-        """Each start at its best point, in a frame that takes the curvature there."""
+    def _after_climb(self) -> "Climbing":
+        peaks, heights = self._tops()
+        return Climbing.begin(self.found.replace(heights=heights)).replace(peaks=peaks, climbs=self.climbs + 1)
+
+    def _tops(self) -> tuple[Peaks, Heights]:
+        """Each start at its best point, in a frame that takes the curvature there; and the noise that they met."""
         values, slopes = (leaf.reshape(2, -1, *leaf.shape[1:]) for leaf in (self.probe_values, self.probe_slopes))
-        rescaling = jax.vmap(_rescaling, (2, 2, 0))(values, slopes, self.top_slope)
+        heights = self.heights.with_noise_at(self.ascent.value, _is_noise(self.ascent.value, values[:, -1], slopes[:, -1]))
+        rescaling = jax.vmap(_rescaling, (2, 2, 0))(values[:, :-1], slopes[:, :-1], self.top_slope)
         is_still = jnp.max(jnp.abs(jnp.log(linalg.diagonal(rescaling))), axis=1) < 0.2
         settled = (self.ascent.value - self.peaks.values < _SETTLED_GAIN) & is_still
         frames = linalg.matmul(self.peaks.frames, rescaling)
-        return Peaks(self._leave_frames(self.ascent.point), self.ascent.value, frames, settled)
+        return Peaks(self._leave_frames(self.ascent.point), heights.believed(self.ascent.value), frames, settled), heights
 
     def _leave_frames(self, local: Array) -> Array:
         return self.peaks.points + linalg.einsum("nij,nj->ni", self.peaks.frames, local)
@@ -121,7 +133,14 @@ class Climbing(Stage):
         modes = Modes.at(self.peaks).distinct(2 * found.plan.room)
         alarms = {"unexplored": found.alarms["unexplored"] & ~jnp.any(modes.is_kept & (modes.visits > 0))}
         scouts = found.scouts[found.plan.starts :]  # type: ignore[index]
+        found = found.replace(has_neck=self.heights.show_a_neck(self.peaks))
         return found.replace(scouts=scouts, modes=modes, unseen=modes.unseen(found.mixture), alarms=alarms)
+
+
+def _is_noise(tops: Array, values: Array, slopes: Array) -> Array:
+    """Whether both nudges, `(2, n)`, changed the value by more than their slopes explain. A step changes only one."""
+    explained = _NUDGE * jnp.abs(jnp.sum(slopes, axis=2)) + 32 * jnp.finfo(tops.dtype).eps * jnp.abs(tops)
+    return jnp.all((values > -jnp.inf) & (jnp.abs(values - tops) > _NOISE + explained), axis=0)
 
 
 def _rescaling(values: Array, probe_slopes: Array, top_slope: Array) -> Array:

@@ -5,7 +5,7 @@ import dataclasses
 SCRAMBLINGS = 16  # independent repetitions of the final stage; their scatter is the error bar
 MOVES_PER_STAGE = 3
 TURNS_PER_ROUND = 60  # of the Markov chains that train the map
-CLIMB_STEPS = 24  # of L-BFGS at most, between two measurements of the curvature
+CLIMB_STEPS = 22  # of L-BFGS at most, between two measurements of the curvature
 
 _MIN_BUDGET, _MIN_BUDGET_PER_DIM = 2000, 200
 _MIN_MAPPING_BUDGET, _MOST_MIXED_DIM = 40_000, 128
@@ -19,7 +19,7 @@ def minimum_budget(dim: int) -> int:
 
 def cost_of_a_climb(dim: int, has_gradient: bool) -> int:
     """The most evaluations for one start."""
-    return (CLIMB_STEPS + 2 * dim) * (1 if has_gradient else 2 * dim + 1)
+    return (CLIMB_STEPS + 2 * (dim + 1)) * (1 if has_gradient else 2 * dim + 1)
 
 
 def final_sizes(draws: int, slots: int, *, may_stop: bool) -> tuple[int, int]:

@@ -51,6 +51,7 @@ class Refining(Stage):
         if self._may_give_up:
             has_too_many_modes = self.found.modes is not None and jnp.any(self.found.modes.visits > 0)
             is_spent |= (self.number == _TRIAL_ROUNDS) & ((self._best_share < _HOPELESS) | has_too_many_modes)
+            is_spent |= (self.number > 0) & self._has_neck
         if tolerance is None:
             return is_spent
         # Weights of this variance would meet the tolerance within a chunk or two.
@@ -62,13 +63,17 @@ class Refining(Stage):
     def least_turns(self) -> Array:
         rounds = (self.found.plan.learning - self.found.tally.evals.value) // self.found.plan.round_draws
         if self._may_give_up:
-            rounds = jnp.where(self.number < _TRIAL_ROUNDS, jnp.minimum(rounds, _TRIAL_ROUNDS - self.number), rounds)
+            rounds = jnp.where(self.number < _TRIAL_ROUNDS, jnp.minimum(rounds, 1), rounds)
         return rounds if self.found.tolerance is None else jnp.minimum(rounds, _MIN_ROUNDS - self.number)
 
     @property
     def _may_give_up(self) -> bool:
         """Only where rounds are costly, and the map can take over."""
         return self.found.plan.chains > 0 and self.found.mixture.layout.dim > FEW_DIMENSIONS
+
+    @property
+    def _has_neck(self) -> Array | bool:
+        return False if self.found.has_neck is None else self.found.has_neck
 
     @property
     def _best_share(self) -> Array:
@@ -133,6 +138,7 @@ class Refining(Stage):
         if not found.plan.chains:
             return handed
         needs_map = (self._best_share < _POOR) | self._has_a_changing_scale | alarms.get("modes", False)
+        needs_map |= self._may_give_up & self._has_neck
         return handed.replace(modes=found.modes, needs_map=needs_map)
 
     @property

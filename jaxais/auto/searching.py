@@ -49,7 +49,8 @@ class Searching(Climbing):
         return jnp.sum(self.modes.is_counted) > self.found.plan.room
 
     def _after_climb(self) -> "Searching":
-        peaks, modes, ages = self._rescaled(), self.modes, self.ages + 1
+        (peaks, heights), ages = self._tops(), self.ages + 1
+        modes = self.modes.replace(values=heights.believed(self.modes.values))
         has_arrived = jnp.any(
             (modes.distances(peaks.points) < 1) & (modes.visits > 0) & (modes.values > -jnp.inf), axis=1
         )
@@ -58,7 +59,7 @@ class Searching(Climbing):
         values = jnp.where(is_counted, peaks.values - has_arrived, -jnp.inf)
         arrivals = Modes.at(peaks.replace(values=values, settled=is_counted))
         modes = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), modes, arrivals).distinct(len(modes.values))
-        found = self.found.replace(modes=modes, unseen=modes.unseen(self.found.mixture))
+        found = self.found.replace(heights=heights, modes=modes, unseen=modes.unseen(self.found.mixture))
         fresh = Searching.begin(found.replace(scouts=self._new_starts(modes)))
         is_over = is_counted | (ages >= _OLDEST) | ~(peaks.values > -jnp.inf)
         peaks, ages = control.select(is_over, (fresh.peaks, fresh.ages), (peaks, ages))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxais.auto.heights import Heights
 from jaxais.auto.modes import Modes
 from jaxais.auto.plan import Plan
 from jaxais.auto.space import Space
@@ -33,6 +34,8 @@ class Findings(Module):
     alarms: dict[str, Array]  # the doubts that `estimates.report` describes
     plan: Plan = static()
     scouts: Array | None = None  # (n, d): points from which to start climbing
+    heights: Heights | None = None
+    has_neck: Array | None = None  # whether the climbers seem to have run down one
     modes: Modes | None = None  # that the climbing has reached
     unseen: Any = None  # about how many more there are
     trust: Array | None = None  # in each of the mixture's components; None if it is the same in all
@@ -72,6 +75,7 @@ class Stage(Module):
 
     NAME: ClassVar[str]  # under which its state is stored
     IS_RARE: ClassVar[bool] = False  # if most runs give it no turn, so that those are compiled only when one does
+    IS_LARGE: ClassVar[bool] = False  # if its `tell` takes so long to compile that several cores should share that
 
     @classmethod
     def begin(cls, found: Findings) -> Self:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxais.auto import densities, fitting
+from jaxais.auto.heights import Heights
 from jaxais.auto.plan import MOVES_PER_STAGE
 from jaxais.auto.space import Space
 from jaxais.auto.stage import Batch, Findings, Stage
@@ -94,7 +95,8 @@ class Tempering(Stage):
     def finish(self) -> Findings:
         """Its components take the last slots of the fit. The first are kept for the peaks."""
         mixture = fitting.padded(self.found.mixture, self.found.plan.room)
-        return self.found.replace(mixture=mixture, alarms={"unexplored": self.beta < 1})
+        heights = Heights.above(self.particles.log_target)
+        return self.found.replace(mixture=mixture, heights=heights, alarms={"unexplored": self.beta < 1})
 
 
 def first_mixture(space: Space, slots: int) -> Mixture:

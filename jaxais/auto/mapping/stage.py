@@ -59,6 +59,7 @@ class Mapping(Stage):
     members: Array  # (n,): the chains to whose draws the map was fitted
 
     NAME = "mapping"
+    IS_LARGE = True
 
     @classmethod
     def begin(cls, found: Findings) -> "Mapping":

@@ -18,7 +18,7 @@ from jaxais.core.module import Module
 from jaxais.core.staging import stored
 
 PARENTS = 5
-SCALE_TERMS, MEAN_TERMS = 1 + PARENTS, 1 + 2 * PARENTS
+SCALE_TERMS, MEAN_TERMS = 1 + 2 * PARENTS, 1 + 2 * PARENTS
 
 _BEND = 6  # a square goes on as a straight line from here, or a chain of squares would overflow
 _FARTHEST_PARENT, _MOST_LOG_PRECISION = 1e4, 60
@@ -69,7 +69,7 @@ class Conditionals(Module):
     @property
     def influence_on_scales(self) -> Array:
         """`(d,)`: how strongly each coordinate sets the scales of its children."""
-        slopes = jnp.max(jnp.abs(self.coefficients[..., 1:SCALE_TERMS]), axis=1)
+        slopes = jnp.max(jnp.abs(self.coefficients[..., 1 : 1 + PARENTS]), axis=1)
         return jnp.zeros(len(self.order) + 1, slopes.dtype).at[self.parents].add(slopes)[:-1]
 
     def standardised(self, points: Array) -> Array:
