@@ -17,7 +17,7 @@ from jaxais.numerics import categorical, linalg
 from jaxais.proposals.triangular.conditionals import Conditionals
 from jaxais.proposals.triangular.transport import TriangularMap
 
-_REGRESSED, _REGRESSED_OF_MANY = 6000, 2500  # draws at most: of up to 30 coordinates, and of more
+_REGRESSED, _REGRESSED_OF_MANY = 6000, 1500  # draws at most: of up to 30 coordinates, and of more
 _WORTH_REORDERING = 0.1  # a misfit
 _MODERATE_DIM = 64
 _MOST_LOG_WEIGHT = 5

@@ -14,20 +14,28 @@ from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.core.staging import stored
 from jaxais.numerics import linalg
-from jaxais.proposals.triangular.conditionals import MEAN_TERMS, PARENTS, SCALE_TERMS, factors_at, product_of, terms_of
+from jaxais.proposals.triangular.conditionals import PARENTS, TERMS, factors_at, product_of, terms_of
 
 _STEPS = 40  # at most, for each form
 _NO_GAIN, _PROMISING = 5e-4, 0.05
 _PENALTY = 1e-3  # on the squares of the coefficients
 _LEAST_ERROR = 1e-4  # in the squared gradient
 _EXACT, _TELLING = 1e-5, 0.1  # likewise
-_PRICE_OF_SQUARES = 0.3  # where the gradient is telling
+_STEEP = 1  # a slope of a log precision
+_PRICES = np.array([0, 0, 0.1, 0.4])  # of each form, where the gradient is telling
 # Each form starts from the first one's coefficients, times these. Each Gaussian has one factor for the slopes of its
 # log precision, and one for all its other coefficients.
-_IS_SLOPE = np.isin(np.arange(SCALE_TERMS + MEAN_TERMS), np.arange(1, SCALE_TERMS))
-_WAYS = np.where(
-    _IS_SLOPE, np.array([[1, 1], [1.3, 0], [1.5, 0.5]])[..., None], np.array([[1, 1], [1, 0], [1, 1]])[..., None]
-)
+_IS_SLOPE = np.isin(np.arange(2 * TERMS), np.arange(1, TERMS))
+_FACTORS = np.array([[[1, 1], [1, 1]], [[1.3, 1], [0, 0]], [[1.3, 1], [0, 0]], [[1.5, 1], [0.5, 1]]])
+_WAYS = np.where(_IS_SLOPE, _FACTORS[..., :1], _FACTORS[..., 1:])
+
+
+def _free_in(form: Array, first: Array) -> Array:
+    """Which coefficients a form may use, given those of the first form."""
+    is_linear, is_steep = np.arange(TERMS) <= PARENTS, (jnp.abs(first[0, :TERMS]) > _STEEP) & _IS_SLOPE[:TERMS]
+    is_held = (form == 2) & is_steep & (np.arange(2) == 0)[:, None]
+    of_means = (is_linear & ~is_held) | (form == 3)
+    return jnp.hstack([jnp.broadcast_to(is_linear | (form >= 2), of_means.shape), of_means])
 
 
 class _Trial(Module):
@@ -52,21 +60,22 @@ class Regression(Module):
         return cls(values, gradients, stored(jnp.stack(terms_of(parents))))
 
     def fit(self, start: Array, effective_size: Array, *, is_thorough: bool) -> Array:
-        """The best of three forms, each of which must pay for what it adds. It stops at one that is exact.
+        """The best of four forms, each of which must pay for what it adds. It stops at one that is exact.
 
         The first is one Gaussian: two equal ones, which stay equal. The second is a prior that depends on the parents,
-        times data that at first do not. Only the third may use the squares, which extrapolate badly. Unless it
-        `is_thorough`, it also stops at the first if that gains next to nothing from the parents.
+        times data that at first do not. The third lets the squares act on the scales, as they do if the prior's spread
+        has two bounds. There a parent that narrows the prior may not also move it, since far down the neck the least
+        error in the mean is fatal. Only in the fourth do the squares act on the means, which extrapolates badly.
+        Unless it `is_thorough`, it also stops at the first if that gains next to nothing from the parents.
         """
+        prices = jnp.asarray(_PRICES, start.dtype)
         ways = jnp.asarray(_WAYS, start.dtype)
 
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             number, first = carry[:2]
-            is_allowed = (number == 2) | (np.arange(len(self.terms)) <= PARENTS)
-            fitted, loss, error = self.replace(terms=stored(self.terms * is_allowed[:, None]))._descend(
-                first * ways[number]
-            )
-            loss += number * start.shape[1] / effective_size + _PRICE_OF_SQUARES * (number == 2) * (error < _TELLING)
+            is_free = stored(_free_in(number, first))
+            fitted, loss, error = self._descend(first * ways[number] * is_free, is_free)
+            loss += number * 3 * PARENTS / effective_size + prices[number] * (error < _TELLING)
             best = control.select(loss < carry[3], (fitted, loss, error), carry[2:])
             return number + 1, jnp.where(number == 0, fitted, first), *best
 
@@ -80,13 +89,13 @@ class Regression(Module):
 
         return control.while_loop(goes_on, attempt, carry)[2]
 
-    def _descend(self, coefficients: Array) -> tuple[Array, Array, Array]:
+    def _descend(self, coefficients: Array, is_free: Array) -> tuple[Array, Array, Array]:
         """The best coefficients, their loss, and the mean squared error of their gradient."""
 
         def step(carry: tuple[_Trial, Array, Array, Array]) -> tuple[_Trial, Array, Array, Array]:
             old, damping, _, count = carry
             scale = stored(jnp.exp(-old.log_precision / 2))
-            new = self._at(old.coefficients + self._newton(old, scale, damping))
+            new = self._at(old.coefficients + self._newton(old, scale, damping, is_free.ravel()))
             gain = self._loss(old, scale)[0] - self._loss(new, scale)[0]
             is_over = (gain < _NO_GAIN) & (gain > -_NO_GAIN) & (damping < 1)
             return control.select(gain > 0, new, old), damping * jnp.where(gain > 0, 0.2, 8), is_over, count + 1
@@ -110,7 +119,7 @@ class Regression(Module):
         penalty = _PENALTY * jnp.sum(jnp.square(trial.coefficients))
         return (jnp.mean(terms) + penalty + jnp.log((error + _LEAST_ERROR) / (1 + error))) / 2, error
 
-    def _newton(self, trial: _Trial, scale: Array, damping: Array) -> Array:
+    def _newton(self, trial: _Trial, scale: Array, damping: Array, is_free: Array) -> Array:
         """Each draw gives two equations, one mostly about the mean and one about the log precision."""
         z = stored((self.values - trial.mean) / scale)
         errors = jnp.zeros_like(z) if self.gradients is None else self._errors(trial, scale)
@@ -128,10 +137,11 @@ class Regression(Module):
             stored(jnp.stack(pair, axis=1))[:, None]
             for pair in ((of_scale, trial.shares * second), (of_mean, jnp.zeros_like(of_mean)))
         )
-        parts = [of_scale * self.terms[:SCALE_TERMS, None], of_mean * self.terms[:, None]]
+        parts = [of_scale * self.terms[:, None], of_mean * self.terms[:, None]]
         rows = stored(jnp.concatenate(parts, axis=1)).reshape(trial.coefficients.size, -1)
 
-        curvature = linalg.matmul(rows, rows.T) / len(z) + _PENALTY * jnp.eye(len(rows), dtype=z.dtype)
+        identity = jnp.eye(len(rows), dtype=z.dtype)
+        curvature = linalg.matmul(rows, rows.T) * (is_free & is_free[:, None]) / len(z) + _PENALTY * identity
         slope = linalg.matmul(rows, stored(goals)) / len(z) - _PENALTY * trial.coefficients.ravel()
-        factor, _ = linalg.safe_cholesky(curvature * (1 + damping * jnp.eye(len(rows), dtype=z.dtype)))
-        return jax.scipy.linalg.cho_solve((factor, True), slope).reshape(trial.coefficients.shape)
+        factor, _ = linalg.safe_cholesky(curvature * (1 + damping * identity))
+        return jax.scipy.linalg.cho_solve((factor, True), slope * is_free).reshape(trial.coefficients.shape)

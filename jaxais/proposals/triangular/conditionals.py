@@ -1,6 +1,6 @@
 """The place and the scale of each coordinate, given a few earlier ones that are called its parents.
 
-Each is the product of two Gaussians, whose log precisions are linear in the parents and whose means are quadratic. In a
+Each is the product of two Gaussians, whose log precisions and means are quadratic in each parent. In a
 hierarchical model one of them learns a group's prior and the other its data. That form is exact for normal data, so it
 stays right far down a funnel's neck, where no draw has been.
 """
@@ -18,7 +18,7 @@ from jaxais.core.module import Module
 from jaxais.core.staging import stored
 
 PARENTS = 5
-SCALE_TERMS, MEAN_TERMS = 1 + 2 * PARENTS, 1 + 2 * PARENTS
+TERMS = 1 + 2 * PARENTS
 
 _BEND = 6  # a square goes on as a straight line from here, or a chain of squares would overflow
 _FARTHEST_PARENT, _MOST_LOG_PRECISION = 1e4, 60
@@ -38,7 +38,7 @@ def factors_at(coefficients: Array, terms: list[Array]) -> tuple[Array, Array]:
     def combined(weights: Array) -> Array:
         return stored(functools.reduce(operator.add, (weights[:, j, None] * terms[j] for j in range(weights.shape[1]))))
 
-    return combined(coefficients[:, :SCALE_TERMS]), combined(coefficients[:, SCALE_TERMS:])
+    return combined(coefficients[:, :TERMS]), combined(coefficients[:, TERMS:])
 
 
 def product_of(log_precisions: Array, means: Array) -> tuple[Array, Array, Array]:
@@ -56,13 +56,13 @@ class Conditionals(Module):
     width: Array  # (d,)
     order: Array  # (d,): the coordinates, each after its parents
     parents: Array  # (d, PARENTS); d stands for none
-    coefficients: Array  # (d, 2, SCALE_TERMS + MEAN_TERMS)
+    coefficients: Array  # (d, 2, 2 * TERMS): for each Gaussian, those of its log precision and then of its mean
 
     @classmethod
     def independent(cls, centre: Array, width: Array) -> "Conditionals":
         """No coordinate has a parent."""
         dim = len(centre)
-        halves = (-np.log(2) * (np.arange(SCALE_TERMS + MEAN_TERMS) == 0)).astype(centre.dtype)
+        halves = (-np.log(2) * (np.arange(2 * TERMS) == 0)).astype(centre.dtype)
         order, parents = jnp.arange(dim, dtype=jnp.int32), jnp.full((dim, PARENTS), dim, jnp.int32)
         return cls(centre, width, order, parents, jnp.tile(halves, (dim, 2, 1)))
 
