@@ -78,8 +78,9 @@ class _Compiled:
     def tell(self) -> Executable:
         (batch,) = self.ask.shapes
         answers = batch.log_jacobians, batch.points if self.stage.wants_gradients else None
-        effort = "shared" if self.stage.IS_LARGE else _effort(self.stage.is_brief)
-        return Compiler(_tell, effort, is_rough=True, donates=True).ahead(self.stage, batch, answers)
+        return Compiler(_tell, _effort(self.stage.is_brief), is_rough=True, donates=True).ahead(
+            self.stage, batch, answers
+        )
 
     @property
     def size(self) -> int:

@@ -75,7 +75,6 @@ class Stage(Module):
 
     NAME: ClassVar[str]  # under which its state is stored
     IS_RARE: ClassVar[bool] = False  # if most runs give it no turn, so that those are compiled only when one does
-    IS_LARGE: ClassVar[bool] = False  # if its `tell` takes so long to compile that several cores should share that
 
     @classmethod
     def begin(cls, found: Findings) -> Self:

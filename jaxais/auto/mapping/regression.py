@@ -17,7 +17,7 @@ from jaxais.numerics import linalg
 from jaxais.proposals.triangular.conditionals import PARENTS, TERMS, factors_at, product_of, terms_of
 
 _STEPS = 40  # at most, for each form
-_NO_GAIN, _PROMISING = 5e-4, 0.05
+_NO_GAIN, _LITTLE_GAIN, _PROMISING = 5e-4, 5e-3, 0.05
 _PENALTY = 1e-3  # on the squares of the coefficients
 _LEAST_ERROR = 1e-4  # in the squared gradient
 _EXACT, _TELLING = 1e-5, 0.1  # likewise
@@ -66,30 +66,33 @@ class Regression(Module):
         times data that at first do not. The third lets the squares act on the scales, as they do if the prior's spread
         has two bounds. There a parent that narrows the prior may not also move it, since far down the neck the least
         error in the mean is fatal. Only in the fourth do the squares act on the means, which extrapolates badly.
-        Unless it `is_thorough`, it also stops at the first if that gains next to nothing from the parents.
+        Unless it `is_thorough`, it also stops if the first gains next to nothing from the parents, or if a later one
+        gains nothing on a form that nearly fits the gradient.
         """
         prices = jnp.asarray(_PRICES, start.dtype)
         ways = jnp.asarray(_WAYS, start.dtype)
 
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            number, first = carry[:2]
+            number, first, previous, _, *best = carry
             is_free = stored(_free_in(number, first))
-            fitted, loss, error = self._descend(first * ways[number] * is_free, is_free)
+            begun = jnp.where(number == 2, previous, first * ways[number]) * is_free
+            fitted, loss, error = self._descend(begun, is_free, _NO_GAIN if is_thorough else _LITTLE_GAIN)
             loss += number * 3 * PARENTS / effective_size + prices[number] * (error < _TELLING)
-            best = control.select(loss < carry[3], (fitted, loss, error), carry[2:])
-            return number + 1, jnp.where(number == 0, fitted, first), *best
-
-        endless = jnp.full((), jnp.inf, start.dtype)
-        carry = jnp.int32(0), start, start, endless, endless
-        without_parents = endless if is_thorough else self._loss(self._at(start), jnp.ones_like(self.values))[0]
+            has_gained = loss < best[1] - jnp.where(number == 0, _PROMISING, 0)
+            best = control.select((loss < best[1]) | (number == 0), [fitted, loss, error], best)
+            return number + 1, jnp.where(number == 0, fitted, first), fitted, has_gained, *best
 
         def goes_on(carry: tuple[Array, ...]) -> Array:
-            is_promising = (carry[0] == 0) | (carry[3] < without_parents - _PROMISING)
-            return (carry[0] < len(ways)) & (carry[4] > _EXACT) & is_promising
+            number, has_gained, error = carry[0], carry[3], carry[6]
+            is_promising = is_thorough | has_gained | ((number > 1) & (error > _TELLING))
+            return (number < len(ways)) & (error > _EXACT) & is_promising
 
-        return control.while_loop(goes_on, attempt, carry)[2]
+        endless = jnp.full((), jnp.inf, start.dtype)
+        without_parents = endless if is_thorough else self._loss(self._at(start), jnp.ones_like(self.values))[0]
+        carry = jnp.int32(0), start, start, jnp.array(True), start, without_parents, endless
+        return control.while_loop(goes_on, attempt, carry)[4]
 
-    def _descend(self, coefficients: Array, is_free: Array) -> tuple[Array, Array, Array]:
+    def _descend(self, coefficients: Array, is_free: Array, least_gain: float) -> tuple[Array, Array, Array]:
         """The best coefficients, their loss, and the mean squared error of their gradient."""
 
         def step(carry: tuple[_Trial, Array, Array, Array]) -> tuple[_Trial, Array, Array, Array]:
@@ -97,7 +100,7 @@ class Regression(Module):
             scale = stored(jnp.exp(-old.log_precision / 2))
             new = self._at(old.coefficients + self._newton(old, scale, damping, is_free.ravel()))
             gain = self._loss(old, scale)[0] - self._loss(new, scale)[0]
-            is_over = (gain < _NO_GAIN) & (gain > -_NO_GAIN) & (damping < 1)
+            is_over = (jnp.abs(gain) < least_gain) & (damping < 1)
             return control.select(gain > 0, new, old), damping * jnp.where(gain > 0, 0.2, 8), is_over, count + 1
 
         first = self._at(coefficients), jnp.asarray(1e-2, coefficients.dtype), jnp.array(False), jnp.int32(0)

@@ -59,7 +59,6 @@ class Mapping(Stage):
     members: Array  # (n,): the chains to whose draws the map was fitted
 
     NAME = "mapping"
-    IS_LARGE = True
 
     @classmethod
     def begin(cls, found: Findings) -> "Mapping":
