@@ -251,22 +251,25 @@ def failure_rates(groups: int = 10) -> Hard:
     return Hard(log_density, init, log_z, {"bounds": (0, np.inf), "budget": 200_000})
 
 
-def proportions(groups: int = 30) -> Hard:
-    """Binomial counts whose chances share a beta prior, with an unknown mean and concentration."""
+def proportions(groups: int = 30, spread: float = 1.5) -> Hard:
+    """Binomial counts whose chances share a beta prior, with an unknown mean and concentration.
+
+    `spread` is that of the log concentration. Where the concentration is huge, float32 leaves only noise of the density.
+    """
     random = np.random.default_rng(groups)
     trials = random.integers(10, 50, groups).astype(float)
     y = random.binomial(trials.astype(int), random.beta(3, 12, groups)).astype(float)
 
     def marginal(logit: np.ndarray, log_size: np.ndarray) -> np.ndarray:
         mean, size = special.expit(logit)[..., None], np.exp(log_size)[..., None]
-        prior = stats.logistic.logpdf(logit) + stats.norm.logpdf(log_size, 2, 1.5)
+        prior = stats.logistic.logpdf(logit) + stats.norm.logpdf(log_size, 2, spread)
         return prior + stats.betabinom.logpmf(y, trials, mean * size, (1 - mean) * size).sum(-1)
 
     def log_density(p: Any) -> jax.Array:
         shapes = p["mean"] * p["size"], (1 - p["mean"]) * p["size"]
-        prior = norm.logpdf(jnp.log(p["size"]), 2, 1.5) - jnp.log(p["size"])
+        prior = norm.logpdf(jnp.log(p["size"]), 2, spread) - jnp.log(p["size"])
         prior += jax.scipy.stats.beta.logpdf(p["chance"], *shapes).sum()
         return prior + jax.scipy.stats.binom.logpmf(y, trials, p["chance"]).sum()
 
     init, high = {"mean": 0.5, "size": 1.0, "chance": np.full(groups, 0.5)}, {"mean": 1, "size": np.inf, "chance": 1}
-    return Hard(log_density, init, _on_a_grid(marginal, (-4, 1), (-2, 10)), {"bounds": (0, high), "budget": 200_000})
+    return Hard(log_density, init, _on_a_grid(marginal, (-5, 2), (-3, 15)), {"bounds": (0, high), "budget": 200_000})

@@ -86,6 +86,7 @@ class Arguments:
             has_gradient=has_gradient and self.may_use_gradient,
             may_stop=self.tolerance is not None,
             needs_mixture=needs_mixture or isinstance(self.bounds, Circles),
+            has_scale=self.scale is not None,
         )
         kind = PeriodicStart if isinstance(self.bounds, Circles) else Start
         return kind(key, self.init, self.bounds or Bounds.none(self.init), self.scale, self.tolerance, self.draws, plan)

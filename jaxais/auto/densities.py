@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxais.core import control
 from jaxais.core.layout import Layout
@@ -65,23 +65,14 @@ def for_each_used(is_used: Array, update: Callable[[Array, Any], Any], carry: Py
     """`carry = update(k, carry)` for each used slot k. Under `vmap` it may be given some unused ones too."""
     order = jnp.argsort(~is_used)
     count = control.largest_in_batch(jnp.sum(is_used, dtype=jnp.int32))
-    return control.fori_loop(jnp.int32(0), count, lambda n, carry: update(row(order, n), carry), carry)
-
-
-def row(tree: PyTree, k: Array) -> PyTree:
-    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), tree)
-
-
-def with_row(tree: PyTree, k: Array, rows: PyTree) -> PyTree:
-    put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False)
-    return jax.tree.map(put, tree, rows)
+    return control.fori_loop(jnp.int32(0), count, lambda n, carry: update(control.row(order, n), carry), carry)
 
 
 def log_sum(log_term: Callable[[PyTree], Array], parts: PyTree, is_used: Array, like: Array) -> Array:
     """The log of the sum over the used `parts`, along their leading axis. Each term is shaped `like`."""
 
     def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (top, total), term = carry, stored(log_term(row(parts, k)))
+        (top, total), term = carry, stored(log_term(control.row(parts, k)))
         smaller = stored(jnp.exp(-jnp.abs(term - top)))
         return jnp.maximum(top, term), jnp.where(term > top, total * smaller + 1, total + smaller)
 

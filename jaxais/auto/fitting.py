@@ -69,11 +69,11 @@ def improve(mixture: Mixture, points: Array, weights: Array, *, steps: int, inde
 
         def estimate(k: Array, table: Array) -> Array:
             """Component k's weighted sums of products of 1, its own weight, and its whitened coordinates."""
-            component = densities.row(components, k)
+            component = control.row(components, k)
             white = stored(densities.whitened(component, coordinates))
             own = stored(weights * _share(component.log_terms_at(linalg.squared_norms(white)), log_mixture))
             terms = stored(jnp.concatenate([jnp.ones_like(own)[None], own[None], jnp.where(own > 0, white, 0)]))
-            return densities.with_row(table, k, linalg.matmul(stored(own * terms), terms.T))
+            return control.with_row(table, k, linalg.matmul(stored(own * terms), terms.T))
 
         blank = jnp.zeros((len(gaussians), dim + 2, dim + 2), points.dtype)
         table = densities.for_each_used(components.log_peak > -jnp.inf, estimate, blank)
@@ -137,8 +137,8 @@ def prune(mixture: Mixture, points: Array, weights: Array) -> Mixture:
     log_mixture, is_used = densities.log_mixture(mixture, coordinates), mixture.log_weights > -jnp.inf
 
     def add_shares(k: Array, shares: Array) -> Array:
-        component = densities.row(components, k)
-        return densities.with_row(
+        component = control.row(components, k)
+        return control.with_row(
             shares, k, stored(_share(component.log_terms_at(densities.distances(component, coordinates)), log_mixture))
         )
 
@@ -150,14 +150,14 @@ def prune(mixture: Mixture, points: Array, weights: Array) -> Mixture:
 
     def try_without(n: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """The mixture so far is the first one with its weights multiplied by `factors`."""
-        (factors, density), k = carry, densities.row(order, n)
+        (factors, density), k = carry, control.row(order, n)
         rest = jnp.where(jnp.arange(len(factors)) == k, 0, factors)
         new_weights = rest * linalg.matmul(shares, weights / mix(rest))
         rest = stored(jnp.nan_to_num(new_weights / jnp.sum(new_weights) / mixture.weights))
         without = stored(mix(rest))
         loss = jnp.sum(stored(weights * (jnp.minimum(density / without, _MAX_RATIO) - 1)))
-        is_dropped = loss < jnp.minimum(price, _NEEDED_RATIO * densities.row(factors * mixture.weights, k))
-        return control.select(stored(is_dropped & densities.row(is_used, k)), (rest, without), carry)
+        is_dropped = loss < jnp.minimum(price, _NEEDED_RATIO * control.row(factors * mixture.weights, k))
+        return control.select(stored(is_dropped & control.row(is_used, k)), (rest, without), carry)
 
     first = is_used.astype(points.dtype), jnp.ones_like(weights)
     factors, _ = densities.for_each_used(is_used[order], try_without, first)

@@ -93,7 +93,7 @@ class Integrating(Stage):
             put, (cloud.points, cloud.log_denominators, cloud.is_typical), (batch.points, log_denominators, is_typical)
         )
         told = self.replace(
-            found=batch.received(values, self.found)[1],
+            found=batch.received(values, self.found, is_typical)[1],
             cloud=Cloud(*kept, used=cloud.used + 1),  # type: ignore[misc]
             log_weights=put(self.log_weights, log_weights),
             typical_nans=self.typical_nans + jnp.sum(jnp.isnan(values) & is_typical, dtype=jnp.int32),

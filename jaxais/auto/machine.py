@@ -107,9 +107,9 @@ class Machine:
 
     def __init__(self, first: Any, stages: Stages, detour: Stages, conclude: Callable[[Any], PyTree]) -> None:
         self.stages: dict[str, _Compiled] = {}
-        stage = first
+        self._detour_kinds, self._conclusion, stage = detour, conclude, first
         for kind in stages:
-            self._fork = stage, detour, (), conclude
+            self._last_but_one = stage
             begin = Compiler(_begin, _effort(stage.ends_briefly), is_rough=True).ahead(_Handover(stage, kind))
             self.stages[kind.NAME], stage = _Compiled(begin), begin.shapes[0]
             if not kind.IS_RARE:
@@ -119,11 +119,11 @@ class Machine:
     @functools.cached_property
     def _detour(self) -> "Machine":
         with compiling.tracing_quickly():
-            return Machine(*self._fork)
+            return Machine(self._last_but_one, self._detour_kinds, (), self._conclusion)
 
     def _holding(self, name: str) -> "Machine":
         """Itself, or the machine of its detour."""
-        return self if name in self.stages or not self._fork[1] else self._detour
+        return self if name in self.stages or not self._detour_kinds else self._detour
 
     def compiled(self, name: str) -> _Compiled:
         """The stage of this name."""

@@ -5,10 +5,12 @@ import dataclasses
 SCRAMBLINGS = 16  # independent repetitions of the final stage; their scatter is the error bar
 MOVES_PER_STAGE = 3
 TURNS_PER_ROUND = 60  # of the Markov chains that train the map
+MODERATE_DIM = 64  # up to which the map is fitted thoroughly
 CLIMB_STEPS = 22  # of L-BFGS at most, between two measurements of the curvature
 
 _MIN_BUDGET, _MIN_BUDGET_PER_DIM = 2000, 200
-_MIN_MAPPING_BUDGET, _MOST_MIXED_DIM = 40_000, 128
+_MIN_MAPPING_BUDGET = 40_000
+_MOST_MIXED_DIM, _MOST_SEARCHED_DIM = 128, 256
 _MOST_RECORDED, _RECORDED_PER_DIM = 12_000, 16  # draws in a round of the chains
 _MAX_CHUNK, _MAX_STOPPING_CHUNK = 1 << 15, 1 << 12
 
@@ -56,14 +58,25 @@ class Plan:
         return self.room > 1
 
     @classmethod
-    def of(cls, budget: int, dim: int, *, has_gradient: bool, may_stop: bool, needs_mixture: bool = False) -> "Plan":
+    def of(
+        cls,
+        budget: int,
+        dim: int,
+        *,
+        has_gradient: bool,
+        may_stop: bool,
+        needs_mixture: bool = False,
+        has_scale: bool = False,
+    ) -> "Plan":
         """A run that `may_stop` at a tolerance takes small steps, and more of them if it has to.
 
-        In very many dimensions a mixture is too costly to fit, and the map has all the budget for learning.
+        In very many dimensions a mixture is too costly to fit, and the map has all the budget for learning. Only
+        the mixture's stages look for modes, so a user who hints at several by giving a scale gets them in more.
         """
         chains = max(min(budget // 40, _MOST_RECORDED), _RECORDED_PER_DIM * dim) // TURNS_PER_ROUND
         mapping = budget * 13 // 20 - 2 * dim - 1
-        if dim > _MOST_MIXED_DIM and has_gradient and not needs_mixture and budget >= _MIN_MAPPING_BUDGET:
+        is_large = dim > (_MOST_SEARCHED_DIM if has_scale else _MOST_MIXED_DIM)
+        if is_large and has_gradient and not needs_mixture and budget >= _MIN_MAPPING_BUDGET:
             return cls(0, 0, 0, 0, 1, 1, 0, mapping, budget * 7 // 20, has_gradient, budget, chains, mapping)
         learning = min(budget * 2 // 5, 200_000 + 20_000 * dim)
         size = min(learning, max(8000, 1500 * dim)) if may_stop else learning

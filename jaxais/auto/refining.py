@@ -47,11 +47,7 @@ class Refining(Stage):
     @property
     def is_done(self) -> Array:
         plan, tolerance = self.found.plan, self.found.tolerance
-        is_spent = self.found.tally.evals.value > plan.learning - plan.round_draws
-        if self._may_give_up:
-            has_too_many_modes = self.found.modes is not None and jnp.any(self.found.modes.visits > 0)
-            is_spent |= (self.number == _TRIAL_ROUNDS) & ((self._best_share < _HOPELESS) | has_too_many_modes)
-            is_spent |= (self.number > 0) & self._has_neck
+        is_spent = (self.found.tally.evals.value > plan.learning - plan.round_draws) | self._leaves_it_to_the_map
         if tolerance is None:
             return is_spent
         # Weights of this variance would meet the tolerance within a chunk or two.
@@ -62,14 +58,23 @@ class Refining(Stage):
     @property
     def least_turns(self) -> Array:
         rounds = (self.found.plan.learning - self.found.tally.evals.value) // self.found.plan.round_draws
-        if self._may_give_up:
-            rounds = jnp.where(self.number < _TRIAL_ROUNDS, jnp.minimum(rounds, 1), rounds)
+        if self.found.plan.chains:
+            is_on_trial = (self.found.mixture.layout.dim > FEW_DIMENSIONS) & (self.number < _TRIAL_ROUNDS)
+            rounds = jnp.where(is_on_trial | self._has_neck, jnp.minimum(rounds, 1), rounds)
         return rounds if self.found.tolerance is None else jnp.minimum(rounds, _MIN_ROUNDS - self.number)
 
     @property
-    def _may_give_up(self) -> bool:
-        """Only where rounds are costly, and the map can take over."""
-        return self.found.plan.chains > 0 and self.found.mixture.layout.dim > FEW_DIMENSIONS
+    def _leaves_it_to_the_map(self) -> Array | bool:
+        """With a neck it stops half way. In many dimensions rounds are costly, so it stops once they look futile."""
+        found = self.found
+        if not found.plan.chains:
+            return False
+        is_half_way = (self.number >= _MIN_ROUNDS) & (found.tally.evals.value > found.plan.learning // 2)
+        if found.mixture.layout.dim <= FEW_DIMENSIONS:
+            return self._has_neck & is_half_way
+        has_too_many_modes = found.modes is not None and jnp.any(found.modes.visits > 0)
+        has_failed = (self.number == _TRIAL_ROUNDS) & ((self._best_share < _HOPELESS) | has_too_many_modes)
+        return has_failed | (self._has_neck & (is_half_way | ((self.number > 0) & (self._best_share < _POOR))))
 
     @property
     def _has_neck(self) -> Array | bool:
@@ -134,11 +139,11 @@ class Refining(Stage):
         if found.modes is not None:
             alarms["modes"] |= found.modes.are_missing_from(found.mixture, self.log_evidences[0])
         kept = found.seed, found.space, found.tolerance, found.tally, fitting.tidied(found.mixture), alarms, found.plan
-        handed = Findings(*kept, late_log_evidence=self.log_evidences[2])
+        handed = Findings(*kept, late_log_evidence=jnp.where(self.number > 2, self.log_evidences[2], jnp.nan))
         if not found.plan.chains:
             return handed
-        needs_map = (self._best_share < _POOR) | self._has_a_changing_scale | alarms.get("modes", False)
-        needs_map |= self._may_give_up & self._has_neck
+        needs_map = (self._best_share < _POOR) | self._has_a_changing_scale | self._has_neck
+        needs_map |= alarms.get("modes", False)
         return handed.replace(modes=found.modes, needs_map=needs_map)
 
     @property

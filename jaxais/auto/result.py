@@ -191,6 +191,7 @@ class Fit(Result):
     @jax.jit
     def _weighed(self: Any, values: Array) -> "Fit":
         """With the target's `values` at its points. Doubts about the fit hold for every use of it."""
+        values = self._space.without_overflows(self._points, values, self._cloud.is_typical.ravel())
         cloud, tally = self._cloud, Tally.zero(self._layout.dim, values.dtype).record(self._points, values)
         values = values.reshape(cloud.log_denominators.shape)
         log_weights = log_ratio(jnp.where(values < jnp.inf, values, -jnp.inf), cloud.log_denominators)

@@ -5,8 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.models.bounds import Bounds
+
+_REMOTE = 20  # from the first guess; on a log scale, the product of a few such numbers overflows in float32
 
 
 class Space(Module):
@@ -33,6 +36,23 @@ class Space(Module):
         u = jnp.where(is_near[..., None], u, self.centres[0])
         x, log_jacobian = (u, jnp.zeros_like(u[..., 0])) if self.bounds is None else self.bounds.constrain(u)
         return x, jnp.where(is_near, log_jacobian, -jnp.inf)
+
+    def without_overflows(self, points: Array, values: Array, is_typical: Array | bool) -> Array:
+        """The target's `values` at the user's `points`, with NaN for each +inf that is taken to be an overflow.
+
+        That is one at a point which is remote from the guess, and is no typical draw of the final proposal.
+        """
+        is_suspect = (values == jnp.inf) & jnp.logical_not(is_typical)
+
+        def forgiven() -> Array:
+            gaps = jnp.abs(points - self.centres[0])
+            if self.bounds is not None:
+                _, _, end, direction = self.bounds._finite()
+                of_rays = jnp.abs(jnp.log(direction * (points - end)) - self.centres[0])
+                gaps = jnp.where(self.bounds.is_ray, of_rays, jnp.where(self.bounds.is_interval, 0, gaps))
+            return jnp.where(is_suspect & (jnp.max(gaps, axis=-1) > _REMOTE), jnp.nan, values)
+
+        return control.cond_any(jnp.any(is_suspect), forgiven, lambda: values)
 
     def unconstrain_gradients(self, u: Array, gradients: Array) -> Array:
         """From the target's `gradients` at `constrain(u)`, those of the log density over `u`, Jacobian included."""

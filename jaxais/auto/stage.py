@@ -62,10 +62,11 @@ class Batch(Module):
         points, log_jacobians = space.constrain(places := stored_by_coordinate(places))
         return cls(stored_by_coordinate(points), places, log_jacobians, notes)
 
-    def received(self, values: Array, found: Findings) -> tuple[Array, Findings]:
+    def received(self, values: Array, found: Findings, is_typical: Array | bool = False) -> tuple[Array, Findings]:
         """The log density over unconstrained coordinates, −inf for NaN and +inf; and the findings with it counted."""
         log_target = jnp.where(values < jnp.inf, values, -jnp.inf) + self.log_jacobians
-        return log_target, found.replace(tally=found.tally.record(self.points, values))
+        counted = found.space.without_overflows(self.points, values, is_typical)
+        return log_target, found.replace(tally=found.tally.record(self.points, counted))
 
 
 class Stage(Module):

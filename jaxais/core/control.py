@@ -7,6 +7,7 @@ Under `shard_map`, JAX refuses a loop whose carry starts equal on all devices an
 only one side varies. The wrappers here mark such values as varying; elsewhere they are plain `lax`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,19 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
 
     return jax.tree.map(pick, if_true, if_false)
+
+
+def row(tree: PyTree, index: Array) -> PyTree:
+    """`leaf[index]` of each leaf, for a traced index that is not negative. It compiles to less than indexing does."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), tree
+    )
+
+
+def with_row(tree: PyTree, index: Array, rows: PyTree) -> PyTree:
+    """`leaf.at[index].set(row)` of each leaf, for the same kind of index."""
+    put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+    return jax.tree.map(put, tree, rows)
 
 
 def cond_any(condition: Array, general: Callable[[], PyTree], shortcut: Callable[[], PyTree]) -> PyTree:

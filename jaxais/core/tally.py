@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxais.core import checks
+from jaxais.core import checks, control
 from jaxais.core.module import Module
 from jaxais.core.staging import stored
 
@@ -110,14 +110,9 @@ class Tally(Module):
             lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
             (0,),
         )
-        point = lax.dynamic_index_in_dim(lax.stop_gradient(points), last, 0, False, allow_negative_indices=False)
+        point = control.row(lax.stop_gradient(points), last)
         counts = self.counts + stored(_vector(len(values), 0, nans, infinities))
         return Tally(counts, jnp.where(infinities > 0, point, self.infinite_at))
-
-    def without_infinities(self, condition: Array) -> "Tally":
-        """If `condition` holds, as if the target had never been +inf."""
-        is_cleared = condition & (np.arange(4) == 3)
-        return self.replace(counts=jax.tree.map(lambda word: jnp.where(is_cleared, 0, word), self.counts))
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(self.counts + other.counts, jnp.where(other.met_infinity, other.infinite_at, self.infinite_at))

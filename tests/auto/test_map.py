@@ -52,6 +52,25 @@ def test_the_centred_eight_schools_are_right_down_the_neck():
 
 
 @pytest.mark.optimised
+def test_a_spread_with_two_bounds_is_followed_down_the_neck():
+    problem = hard_problems.bounded_schools()
+    result = sample(problem)
+    assert_right(result, problem.log_evidence, 4e-3)
+
+    def is_deep(p):
+        return p["tau"] < 0.02
+
+    # The density of tau is flat there. It is 0.1505 at zero, by quadrature.
+    assert abs(result.expectation(is_deep) - 0.02 * 0.1505) < 4.5 * result.expectation_se(is_deep) < 2e-3
+
+
+@pytest.mark.optimised
+def test_peaks_of_rounding_noise_far_down_a_neck_are_not_believed():
+    problem = hard_problems.proportions(20)
+    assert_right(sample(problem), problem.log_evidence, 4e-3)
+
+
+@pytest.mark.optimised
 def test_a_neck_that_is_not_gaussian_and_missing_data():
     problem, missing = hard_problems.rare_counts(8), np.array([np.nan, 0])
 

@@ -42,6 +42,8 @@ TERMS = {name: case[0] for name, case in awkward.CASES.items()} | {
     "ignored": terms(**FIRST_NORMAL),
     "difference": terms(whitening=((1, -1), (0, 0))),
     "nan far out": terms(high=(30, INF), outside=np.nan),
+    "overflow far out": terms(high=(30, INF), outside=INF),
+    "infinite beside far mass": terms(centre=(50, 0), high=(51, INF), outside=INF),
 }
 
 
@@ -88,6 +90,7 @@ def test_a_nan_gradient_is_named_and_does_no_harm():
         ("scales", {}, [1e-8, 1e7], 0, 1e-3),
         ("ridge", {}, [0, 0], 0, 1e-3),
         ("nan far out", {}, [0, 0], 0, 1e-3),
+        ("overflow far out", {}, [0, 0], 0, 1e-3),
         ("quadrant", {"init": [1, 1]}, [HALF_NORMAL] * 2, np.log(1 / 4), 5e-3),
         ("steps", {}, [0.5, 0], np.log(32), 5e-3),
         ("normal", {"bounds": ([0, -INF], [INF, 0])}, [HALF_NORMAL, -HALF_NORMAL], np.log(1 / 4), 1e-3),
@@ -172,6 +175,7 @@ def test_an_improper_target_is_warned_of(name, bounds):
         ("nowhere", "no finite weight.*init inside"),
         ("nan everywhere", "no finite weight.*of them NaN"),
         ("infinite", r"\+inf.*such as"),
+        ("infinite beside far mass", r"\+inf.*such as"),
     ],
 )
 def test_no_estimate_is_an_error(name, message):

@@ -10,6 +10,7 @@ from jaxais.auto.mapping import margins
 from jaxais.auto.mapping.record import Record, centred, deviations, mean_products
 from jaxais.auto.mapping.regression import Regression
 from jaxais.auto.mapping.structure import structure_of
+from jaxais.auto.plan import MODERATE_DIM
 from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.core.staging import stored
@@ -19,7 +20,6 @@ from jaxais.proposals.triangular.transport import TriangularMap
 
 _REGRESSED, _REGRESSED_OF_MANY = 6000, 1500  # draws at most: of up to 30 coordinates, and of more
 _WORTH_REORDERING = 0.1  # a misfit
-_MODERATE_DIM = 64
 _MOST_LOG_WEIGHT = 5
 _MOST_STRETCH = 1e4  # of a variance, from that of the draws
 
@@ -58,7 +58,7 @@ def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
 
     def attempt(carry: tuple[Array, Array, Fitted]) -> tuple[Array, Array, Fitted]:
         number, order, best = carry
-        if dim <= _MODERATE_DIM:
+        if dim <= MODERATE_DIM:
             order = jnp.where(number < 3, order, structure.grown_from(order[-1]))
         new = order, jnp.where(number == 0, plain.parents, structure.parents(order))
         own_order, parents = control.select(number == 2, (old.order, old.parents), new)
@@ -66,7 +66,7 @@ def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
         return number + 1, order, _completed(record, conditionals, best)
 
     def goes_on(carry: tuple[Array, Array, Fitted]) -> Array:
-        return carry[0] < jnp.where(carry[2].misfit > _WORTH_REORDERING, 5 if dim <= _MODERATE_DIM else 3, 2)
+        return carry[0] < jnp.where(carry[2].misfit > _WORTH_REORDERING, 5 if dim <= MODERATE_DIM else 3, 2)
 
     latent = plain.standardised(record.points[:, -record.chains :])[:-1]
     first = Fitted(
@@ -88,7 +88,7 @@ def _regressed(record: Record, start: Conditionals, sizes: Array) -> Conditional
         values, gradients, parents, first, size = row
         return None, control.update_if(
             parents[0] < dim,
-            lambda: Regression.of(values, gradients, table[parents]).fit(first, size, is_thorough=dim <= _MODERATE_DIM),
+            lambda: Regression.of(values, gradients, table[parents]).fit(first, size, is_thorough=dim <= MODERATE_DIM),
             first,
         )
 
@@ -132,7 +132,7 @@ def _starts(record: Record, log_densities: Array) -> Array:
     dimensions a chain can stick where the map is low, and copies of it would spoil every fit, so none is moved there.
     """
     chains, count = np.arange(record.chains), len(record.values)
-    if len(record.points) > _MODERATE_DIM:
+    if len(record.points) > MODERATE_DIM:
         return jnp.asarray(count - record.chains + chains)
     weights = jnp.nan_to_num(jnp.exp(jnp.minimum(record.values - log_densities, _MOST_LOG_WEIGHT)))
     picks = categorical.invert(stored(weights), jnp.asarray((chains + 0.5) / record.chains, weights.dtype))

@@ -21,7 +21,7 @@ _NO_GAIN, _LITTLE_GAIN, _PROMISING = 5e-4, 5e-3, 0.05
 _PENALTY = 1e-3  # on the squares of the coefficients
 _LEAST_ERROR = 1e-4  # in the squared gradient
 _EXACT, _TELLING = 1e-5, 0.1  # likewise
-_STEEP = 1  # a slope of a log precision
+_STEEP = 0.5  # a slope of a log precision
 _PRICES = np.array([0, 0, 0.1, 0.4])  # of each form, where the gradient is telling
 # Each form starts from the first one's coefficients, times these. Each Gaussian has one factor for the slopes of its
 # log precision, and one for all its other coefficients.
@@ -30,10 +30,10 @@ _FACTORS = np.array([[[1, 1], [1, 1]], [[1.3, 1], [0, 0]], [[1.3, 1], [0, 0]], [
 _WAYS = np.where(_IS_SLOPE, _FACTORS[..., :1], _FACTORS[..., 1:])
 
 
-def _free_in(form: Array, first: Array) -> Array:
-    """Which coefficients a form may use, given those of the first form."""
-    is_linear, is_steep = np.arange(TERMS) <= PARENTS, (jnp.abs(first[0, :TERMS]) > _STEEP) & _IS_SLOPE[:TERMS]
-    is_held = (form == 2) & is_steep & (np.arange(2) == 0)[:, None]
+def _free_in(form: Array, previous: Array) -> Array:
+    """Which coefficients a form may use, given those of the form before it."""
+    is_linear = np.arange(TERMS) <= PARENTS
+    is_held = (form == 2) & (jnp.abs(previous[:, :TERMS]) > _STEEP) & _IS_SLOPE[:TERMS]
     of_means = (is_linear & ~is_held) | (form == 3)
     return jnp.hstack([jnp.broadcast_to(is_linear | (form >= 2), of_means.shape), of_means])
 
@@ -74,7 +74,7 @@ class Regression(Module):
 
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             number, first, previous, _, *best = carry
-            is_free = stored(_free_in(number, first))
+            is_free = stored(_free_in(number, previous))
             begun = jnp.where(number == 2, previous, first * ways[number]) * is_free
             fitted, loss, error = self._descend(begun, is_free, _NO_GAIN if is_thorough else _LITTLE_GAIN)
             loss += number * 3 * PARENTS / effective_size + prices[number] * (error < _TELLING)

@@ -19,7 +19,7 @@ from jaxais.numerics import categorical, random
 from jaxais.proposals.triangular.mapped import Mapped, blend
 from jaxais.proposals.triangular.transport import TriangularMap
 
-_LEAST_ROUNDS, _PATIENCE = 5, 3  # it ends after so many rounds in a row without a gain
+_LEAST_ROUNDS, _PATIENCE = 8, 3  # it ends after so many rounds in a row without a gain
 _GAIN, _GOOD_ENOUGH = 0.8, 0.05  # a ratio of misfits, and a misfit
 _WORTH_PATCHING, _CLOSE = 0.1, 1  # misfits
 _OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1)  # all but the sorties
@@ -197,8 +197,6 @@ class Mapping(Stage):
         alarms["unexplored"] = alarms.get("unexplored", False) & (share < 0.5)
         late = jnp.where(share < 0.5, jnp.asarray(found.late_log_evidence), jnp.nan)
         found = found.replace(mixture=Mapped.of(found.mixture, self.map, share), alarms=alarms, late_log_evidence=late)
-        # The climbers run down a neck until the arithmetic overflows, and the mixture's first draws follow them there.
-        found = found.replace(tally=found.tally.without_infinities(share >= 0.5))
         if not found.plan.patching:
             return found
         lacks, count = patching.lacking(values - self.progress.log_densities, level), found.plan.round_draws

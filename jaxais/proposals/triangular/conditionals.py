@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxais.core import control
+from jaxais.core.control import row, with_row
 from jaxais.core.module import Module
 from jaxais.core.staging import stored
 
@@ -82,7 +83,7 @@ class Conditionals(Module):
         def place(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
             table, total = carry
             mean, log_scale = self._given(i, self._parents_in(table, i))
-            return (_with_row(table, i, mean + jnp.exp(log_scale) * _row(residuals, i)), total + log_scale), None
+            return (with_row(table, i, stored(mean + jnp.exp(log_scale) * row(residuals, i))), total + log_scale), None
 
         first = jnp.zeros_like(residuals, shape=(len(residuals) + 1, residuals.shape[1])), jnp.zeros_like(residuals[0])
         (table, total), _ = control.scan(place, first, self.order)
@@ -94,7 +95,7 @@ class Conditionals(Module):
 
         def undo(total: Array, i: Array) -> tuple[Array, Array]:
             mean, log_scale = self._given(i, self._parents_in(table, i))
-            return total + log_scale, (_row(table, i) - mean) * jnp.exp(-log_scale)
+            return total + log_scale, (row(table, i) - mean) * jnp.exp(-log_scale)
 
         total, residuals = control.scan(undo, jnp.zeros_like(points[0]), jnp.arange(len(points), dtype=jnp.int32))
         return residuals, total + jnp.sum(jnp.log(self.width))
@@ -105,28 +106,20 @@ class Conditionals(Module):
 
         def pass_on(slopes: Array, i: Array) -> tuple[Array, None]:
             (mean, log_scale), back = jax.vjp(functools.partial(self._given, i), self._parents_in(table, i))
-            own = stored(_row(slopes, i))
-            (owed,) = back((own, own * (_row(table, i) - mean) + 1))
-            slopes = _with_row(slopes, i, own * jnp.exp(log_scale))
-            return slopes.at[_row(self.parents, i)].add(stored(owed), mode="promise_in_bounds"), None
+            own = stored(row(slopes, i))
+            (owed,) = back((own, own * (row(table, i) - mean) + 1))
+            slopes = with_row(slopes, i, stored(own * jnp.exp(log_scale)))
+            return slopes.at[row(self.parents, i)].add(stored(owed), mode="promise_in_bounds"), None
 
         first = jnp.pad(gradients * self.width[:, None], ((0, 1), (0, 0)))
         return control.scan(pass_on, first, self.order, reverse=True)[0][:-1]
 
     def _parents_in(self, table: Array, i: Array) -> Array:
-        return stored(table.at[_row(self.parents, i)].get(mode="promise_in_bounds"))
+        return stored(table.at[row(self.parents, i)].get(mode="promise_in_bounds"))
 
     def _given(self, i: Array, parents: Array) -> tuple[Array, Array]:
         """Coordinate i's mean and log scale. A scale that rounding would swallow is raised."""
-        log_precision, mean, _ = product_of(*factors_at(_row(self.coefficients, i), terms_of(parents)))
-        size = lax.stop_gradient(jnp.abs(mean) + jnp.abs(_row(self.centre / self.width, i)))
+        log_precision, mean, _ = product_of(*factors_at(row(self.coefficients, i), terms_of(parents)))
+        size = lax.stop_gradient(jnp.abs(mean) + jnp.abs(row(self.centre / self.width, i)))
         least = jnp.log(_FEWEST_GAPS * jnp.finfo(mean.dtype).eps * size)
         return mean, stored(jnp.maximum(-log_precision / 2, least))
-
-
-def _row(table: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, i, 0, False, allow_negative_indices=False)
-
-
-def _with_row(table: Array, i: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(table, stored(row), i, 0, allow_negative_indices=False)
