@@ -45,6 +45,7 @@ def run(problem: problems.Hard, seed: int) -> tuple[float, float, float, float, 
         warnings.simplefilter("always")
         result = jaxais.sample(jax.random.key(seed), problem.log_density, problem.init, **problem.options)
     error, share = float(result.log_evidence) - problem.log_evidence, float(result.ess) / len(result.log_weights)
+    print(f"key {seed}: {error:+.4f} ± {result.log_evidence_se:.4f}, {share:.0%} effective", file=sys.stderr)
     return error, float(result.log_evidence_se), share, time.perf_counter() - began, bool(caught)
 
 

@@ -254,7 +254,7 @@ def failure_rates(groups: int = 10) -> Hard:
 def proportions(groups: int = 30, spread: float = 1.5) -> Hard:
     """Binomial counts whose chances share a beta prior, with an unknown mean and concentration.
 
-    `spread` is that of the log concentration. Where the concentration is huge, float32 leaves only noise of the density.
+    `spread` is that of the log concentration. Where that is large, float32 leaves only noise of the density.
     """
     random = np.random.default_rng(groups)
     trials = random.integers(10, 50, groups).astype(float)

@@ -22,7 +22,8 @@ _EM_STEPS = 5
 _NEWCOMERS = 4  # in a round
 _NEGLIGIBLE = 1e-12  # of an effective draw
 _TRIAL_ROUNDS = 3
-_HOPELESS, _POOR = 0.03, 0.15  # shares of effective draws: after the trial rounds, and at the end
+_HOPELESS = 0.03  # a share of effective draws, after the trial rounds
+_POOR, _POOR_IN_MANY = 0.15, 0.3  # the same at the end. In many dimensions the clipped weights flatter the fit more.
 _MANY_COMPONENTS, _UNLIKE_VOLUMES = 6, 1.45  # the second is a standard deviation of logs
 _SOBOL_GAIN = 10  # a modest guess at how much less variance Sobol points have than independent ones
 
@@ -74,7 +75,7 @@ class Refining(Stage):
             return self._has_neck & is_half_way
         has_too_many_modes = found.modes is not None and jnp.any(found.modes.visits > 0)
         has_failed = (self.number == _TRIAL_ROUNDS) & ((self._best_share < _HOPELESS) | has_too_many_modes)
-        return has_failed | (self._has_neck & (is_half_way | ((self.number > 0) & (self._best_share < _POOR))))
+        return has_failed | (self._has_neck & (is_half_way | ((self.number > 0) & self._is_poor)))
 
     @property
     def _has_neck(self) -> Array | bool:
@@ -84,6 +85,10 @@ class Refining(Stage):
     def _best_share(self) -> Array:
         """Of effective draws, in the remembered rounds."""
         return jnp.max(jnp.mean(self.weights, axis=1))
+
+    @property
+    def _is_poor(self) -> Array:
+        return self._best_share < (_POOR if self.found.mixture.layout.dim <= FEW_DIMENSIONS else _POOR_IN_MANY)
 
     def ask(self) -> Batch:
         found = self.found
@@ -142,7 +147,7 @@ class Refining(Stage):
         handed = Findings(*kept, late_log_evidence=jnp.where(self.number > 2, self.log_evidences[2], jnp.nan))
         if not found.plan.chains:
             return handed
-        needs_map = (self._best_share < _POOR) | self._has_a_changing_scale | self._has_neck
+        needs_map = self._is_poor | self._has_a_changing_scale | self._has_neck
         needs_map |= alarms.get("modes", False)
         return handed.replace(modes=found.modes, needs_map=needs_map)
 

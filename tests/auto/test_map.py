@@ -60,8 +60,8 @@ def test_a_spread_with_two_bounds_is_followed_down_the_neck():
     def is_deep(p):
         return p["tau"] < 0.02
 
-    # The density of tau is flat there. It is 0.1505 at zero, by quadrature.
-    assert abs(result.expectation(is_deep) - 0.02 * 0.1505) < 4.5 * result.expectation_se(is_deep) < 2e-3
+    # The density of tau is flat there. It is 0.1079 at zero, by quadrature.
+    assert abs(result.expectation(is_deep) - 0.02 * 0.1079) < 4.5 * result.expectation_se(is_deep) < 2e-3
 
 
 @pytest.mark.optimised

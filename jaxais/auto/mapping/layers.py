@@ -88,7 +88,9 @@ def _regressed(record: Record, start: Conditionals, sizes: Array) -> Conditional
         values, gradients, parents, first, size = row
         return None, control.update_if(
             parents[0] < dim,
-            lambda: Regression.of(values, gradients, table[parents]).fit(first, size, is_thorough=dim <= MODERATE_DIM),
+            lambda: Regression.of(values, gradients, table[parents], record.weights).fit(
+                first, size, is_thorough=dim <= MODERATE_DIM
+            ),
             first,
         )
 

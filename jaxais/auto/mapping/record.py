@@ -14,6 +14,7 @@ class Record(Module):
     points: Array  # (d, n), unconstrained
     gradients: Array | None  # (d, n)
     values: Array  # (n,), of the log density
+    weights: Array  # (n,): how much each counts as a draw of the target
     chains: int = static()
 
     def effective_sizes(self, rows: Array) -> Array:

@@ -16,13 +16,16 @@ from jaxais.core.staging import stored
 from jaxais.numerics import linalg
 from jaxais.proposals.triangular.conditionals import PARENTS, TERMS, factors_at, product_of, terms_of
 
-_STEPS = 40  # at most, for each form
+_STEPS, _PATIENT_STEPS = 40, 150  # at most, for each form
+_UNDAMPED = 1e-5
 _NO_GAIN, _LITTLE_GAIN, _PROMISING = 5e-4, 5e-3, 0.05
 _PENALTY = 1e-3  # on the squares of the coefficients
 _LEAST_ERROR = 1e-4  # in the squared gradient
-_EXACT, _TELLING = 1e-5, 0.1  # likewise
+_EXACT, _TELLING, _HOPEFUL = 1e-5, 0.1, 0.3  # likewise
 _STEEP = 0.5  # a slope of a log precision
-_PRICES = np.array([0, 0, 0.1, 0.4])  # of each form, where the gradient is telling
+_PRICES = np.array(
+    [[0, 0, 0.1, 0.4], [0, 0.03, 0.06, 0.06]]
+)  # of each form: where the gradient is telling, and elsewhere
 # Each form starts from the first one's coefficients, times these. Each Gaussian has one factor for the slopes of its
 # log precision, and one for all its other coefficients.
 _IS_SLOPE = np.isin(np.arange(2 * TERMS), np.arange(1, TERMS))
@@ -54,15 +57,16 @@ class Regression(Module):
     values: Array
     gradients: Array | None
     terms: Array  # (terms, n)
+    weights: Array  # of the draws, in the likelihood
 
     @classmethod
-    def of(cls, values: Array, gradients: Array | None, parents: Array) -> "Regression":
-        return cls(values, gradients, stored(jnp.stack(terms_of(parents))))
+    def of(cls, values: Array, gradients: Array | None, parents: Array, weights: Array) -> "Regression":
+        return cls(values, gradients, stored(jnp.stack(terms_of(parents))), weights)
 
     def fit(self, start: Array, effective_size: Array, *, is_thorough: bool) -> Array:
         """The best of four forms, each of which must pay for what it adds. It stops at one that is exact.
 
-        The first is one Gaussian: two equal ones, which stay equal. The second is a prior that depends on the parents,
+        The first is one Gaussian: two that are kept equal. The second is a prior that depends on the parents,
         times data that at first do not. The third lets the squares act on the scales, as they do if the prior's spread
         has two bounds. There a parent that narrows the prior may not also move it, since far down the neck the least
         error in the mean is fatal. Only in the fourth do the squares act on the means, which extrapolates badly.
@@ -76,8 +80,8 @@ class Regression(Module):
             number, first, previous, _, *best = carry
             is_free = stored(_free_in(number, previous))
             begun = jnp.where(number == 2, previous, first * ways[number]) * is_free
-            fitted, loss, error = self._descend(begun, is_free, _NO_GAIN if is_thorough else _LITTLE_GAIN)
-            loss += number * 3 * PARENTS / effective_size + prices[number] * (error < _TELLING)
+            fitted, loss, error = self._descend(begun, is_free, number == 0, is_thorough)
+            loss += number * 3 * PARENTS / effective_size + jnp.where(error < _TELLING, *prices[:, number])
             has_gained = loss < best[1] - jnp.where(number == 0, _PROMISING, 0)
             best = control.select((loss < best[1]) | (number == 0), [fitted, loss, error], best)
             return number + 1, jnp.where(number == 0, fitted, first), fitted, has_gained, *best
@@ -92,19 +96,33 @@ class Regression(Module):
         carry = jnp.int32(0), start, start, jnp.array(True), start, without_parents, endless
         return control.while_loop(goes_on, attempt, carry)[4]
 
-    def _descend(self, coefficients: Array, is_free: Array, least_gain: float) -> tuple[Array, Array, Array]:
-        """The best coefficients, their loss, and the mean squared error of their gradient."""
+    def _descend(
+        self, coefficients: Array, is_free: Array, is_single: Array, is_thorough: bool
+    ) -> tuple[Array, Array, Array]:
+        """The best coefficients, their loss, and the mean squared error of their gradient.
+
+        Draws far down a neck make the way to an exact fit a narrow valley, along which a damped step gains little. So
+        where the gradient may be fitted exactly, a thorough descent takes more steps, and ends only at an undamped one.
+        """
 
         def step(carry: tuple[_Trial, Array, Array, Array]) -> tuple[_Trial, Array, Array, Array]:
             old, damping, _, count = carry
             scale = stored(jnp.exp(-old.log_precision / 2))
-            new = self._at(old.coefficients + self._newton(old, scale, damping, is_free.ravel()))
-            gain = self._loss(old, scale)[0] - self._loss(new, scale)[0]
-            is_over = (jnp.abs(gain) < least_gain) & (damping < 1)
-            return control.select(gain > 0, new, old), damping * jnp.where(gain > 0, 0.2, 8), is_over, count + 1
+            change = self._newton(old, scale, damping, is_free.ravel())
+            new = self._at(old.coefficients + jnp.where(is_single, jnp.mean(change, axis=0), change))
+            loss, error = self._loss(old, scale)
+            gain, is_patient = (
+                loss - self._loss(new, scale)[0],
+                is_thorough & ~is_single & (error < _HOPEFUL) & (error > _EXACT),
+            )
+            is_flat = jnp.abs(gain) < (_NO_GAIN if is_thorough else _LITTLE_GAIN)
+            is_over = (is_flat & (damping < jnp.where(is_patient, _UNDAMPED, 1))) | (damping > 1 / _UNDAMPED)
+            is_over |= count >= jnp.where(is_patient, _PATIENT_STEPS, _STEPS)
+            damping = jnp.maximum(damping * jnp.where(gain > 0, 0.2, 8), _UNDAMPED / 1000)
+            return control.select(gain > 0, new, old), damping, is_over, count + 1
 
-        first = self._at(coefficients), jnp.asarray(1e-2, coefficients.dtype), jnp.array(False), jnp.int32(0)
-        best = control.while_loop(lambda carry: ~carry[2] & (carry[3] < _STEPS), step, first)[0]
+        first = self._at(coefficients), jnp.asarray(1e-2, coefficients.dtype), jnp.array(False), jnp.int32(1)
+        best = control.while_loop(lambda carry: ~carry[2], step, first)[0]
         return best.coefficients, *self._loss(best, jnp.exp(-best.log_precision / 2))
 
     def _at(self, coefficients: Array) -> _Trial:
@@ -120,7 +138,7 @@ class Regression(Module):
         terms = stored(jnp.square(self.values - trial.mean) * jnp.exp(trial.log_precision) - trial.log_precision)
         error = jnp.ones_like(terms[0]) if self.gradients is None else jnp.mean(jnp.square(self._errors(trial, scale)))
         penalty = _PENALTY * jnp.sum(jnp.square(trial.coefficients))
-        return (jnp.mean(terms) + penalty + jnp.log((error + _LEAST_ERROR) / (1 + error))) / 2, error
+        return (jnp.mean(self.weights * terms) + penalty + jnp.log((error + _LEAST_ERROR) / (1 + error))) / 2, error
 
     def _newton(self, trial: _Trial, scale: Array, damping: Array, is_free: Array) -> Array:
         """Each draw gives two equations, one mostly about the mean and one about the log precision."""
@@ -129,10 +147,13 @@ class Regression(Module):
         error = jnp.mean(jnp.square(errors))
         trust = 0 if self.gradients is None else 1 / ((error + _LEAST_ERROR) * (1 + error))
         # The Cholesky factor of one draw's curvature in those two, and its slopes divided by that.
-        first = jnp.sqrt(1 + trust)
-        cross, second = -trust * z / first, stored(jnp.sqrt(jnp.maximum(z * z, 1) / 2 + trust * z * z / (1 + trust)))
-        pull = (z + trust * errors) / first
-        goals = jnp.concatenate([pull, ((1 - z * z) / 2 - trust * errors * z - cross * pull) / second])
+        w, first = self.weights, stored(jnp.sqrt(self.weights + trust))
+        cross, second = (
+            -trust * z / first,
+            stored(jnp.sqrt(w * (jnp.maximum(z * z, 1) / 2 + trust * z * z / (w + trust)))),
+        )
+        pull = (w * z + trust * errors) / first
+        goals = jnp.concatenate([pull, (w * (1 - z * z) / 2 - trust * errors * z - cross * pull) / second])
 
         of_mean = trial.shares * first / scale
         of_scale = of_mean * (trial.means - trial.mean) + trial.shares * cross

@@ -23,6 +23,7 @@ _LEAST_ROUNDS, _PATIENCE = 8, 3  # it ends after so many rounds in a row without
 _GAIN, _GOOD_ENOUGH = 0.8, 0.05  # a ratio of misfits, and a misfit
 _WORTH_PATCHING, _CLOSE = 0.1, 1  # misfits
 _OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1)  # all but the sorties
+_WORTH_OF_A_SORTIE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
 _SHARES = np.array([0, 1 / 2, 15 / 16])  # of the final draws, that the map may get
 
 
@@ -160,7 +161,10 @@ class Mapping(Stage):
         """Of these chains, in these turns."""
         columns = stored((turns[:, None] * len(members) + members).ravel())
         points, gradients, values = (stored(leaf.reshape(*leaf.shape[:-2], -1)[..., columns]) for leaf in self.draws)
-        return Record(points, gradients if self.wants_gradients else None, values, len(members))
+        weights = np.repeat(np.where(np.isin(turns, _OWN_TURNS), 1, _WORTH_OF_A_SORTIE), len(members)).astype(
+            values.dtype
+        )
+        return Record(points, gradients if self.wants_gradients else None, values, jnp.asarray(weights), len(members))
 
     def _after_round(self) -> dict[str, object]:
         """The changes: a new map, and the chains' places among its latent points."""
