@@ -45,7 +45,10 @@ class Start(Module):
         """The stages that take the place of the last one, if the mixture cannot follow the target."""
         if not (self.plan.chains and self.plan.fits_a_mixture):
             return ()
-        return (Mapping, Patching, IntegratingTheMap) if self.plan.patching else (Mapping, IntegratingTheMap)
+        if self.plan.patching:
+            return Mapping, Patching, IntegratingTheMap
+        may_approach = self.draws is None and self.plan.starts and self.plan.has_gradient
+        return *((Approaching,) if may_approach else ()), Mapping, IntegratingTheMap
 
     @property
     def ends_briefly(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,6 +53,6 @@ class Probing(Stage):
         values, found = batch.received(values, self.found)
         is_flat = (values[0] > -jnp.inf) & (jnp.max(values[1:]) > values[0] - math.log(_WIDTHS))
         is_improper = is_flat | ~batch.notes
-        needs_map = None if found.needs_map is None else found.needs_map & ~is_improper
-        found = found.replace(alarms=found.alarms | {"improper": is_improper}, needs_map=needs_map)
+        needs_map, has_neck = jax.tree.map(lambda flag: flag & ~is_improper, (found.needs_map, found.has_neck))
+        found = found.replace(alarms=found.alarms | {"improper": is_improper}, needs_map=needs_map, has_neck=has_neck)
         return Probing(found, jnp.array(True))

@@ -149,7 +149,9 @@ class Refining(Stage):
             return handed
         needs_map = self._is_poor | self._has_a_changing_scale | self._has_neck
         needs_map |= alarms.get("modes", False)
-        return handed.replace(modes=found.modes, needs_map=needs_map)
+        return handed.replace(
+            modes=found.modes, has_neck=found.has_neck, needs_map=needs_map, newest_log_evidence=self.log_evidences[0]
+        )
 
     @property
     def _has_a_changing_scale(self) -> Array:

@@ -40,6 +40,7 @@ class Findings(Module):
     unseen: Any = None  # about how many more there are
     trust: Array | None = None  # in each of the mixture's components; None if it is the same in all
     late_log_evidence: Array | None = None  # as one of the last rounds of fitting estimated it
+    newest_log_evidence: Any = None  # as the very last did
     needs_map: Array | None = None  # whether the mixture seems unable to follow the target
     patch_level: Array | None = None  # the log evidence as the map sees it, or NaN if the map lacks too little to patch
 

@@ -1,14 +1,20 @@
-"""The way to the mass in very many dimensions: variational inference, with a Gaussian of independent coordinates.
+"""The way to the mass in many dimensions: variational inference, with a Gaussian of independent coordinates.
 
 An optimiser of the density itself would run down a funnel's neck, where there is no mass. This one maximises the mean
 log density over the Gaussian, plus the Gaussian's entropy. It uses the same draws throughout, so that L-BFGS applies.
+
+It is the first stage of a run that fits no mixture. After a mixture it runs only if the climbers ran down a neck, since
+the mixture may then have followed them.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxais.auto import densities
+from jaxais.auto import densities, fitting
 from jaxais.auto.ascent import Ascent
 from jaxais.auto.stage import Batch, Findings, Stage
 from jaxais.core import control
@@ -19,6 +25,7 @@ _STEPS = 50  # of one ascent, after which the next works in the units that it fo
 _SHARE = 0.15  # of the evaluations before the final stage, at most
 _FIRST_WIDTH = 0.1  # of the guess
 _SETTLED_GAIN = 0.5
+_LEAST_WEIGHT = 0.01
 
 
 class Approaching(Stage):
@@ -48,7 +55,8 @@ class Approaching(Stage):
     @property
     def is_done(self) -> Array:
         is_spent = (self.turn + _STEPS) * len(self.noise) > _SHARE * self.found.plan.mapping
-        return (self.turn % _STEPS == 0) & (is_spent | ~(self.gain > _SETTLED_GAIN))
+        is_needless = self.found.has_neck is not None and ~self.found.has_neck
+        return (self.turn % _STEPS == 0) & (is_spent | is_needless | ~(self.gain > _SETTLED_GAIN))
 
     @property
     def least_turns(self) -> Array:
@@ -83,4 +91,14 @@ class Approaching(Stage):
         return control.select(told.turn % _STEPS == 0, rescaled, told)
 
     def finish(self) -> Findings:
-        return self.found.replace(mixture=densities.upright(self.centre[None], self.width[None], np.zeros(1)))
+        """The Gaussian takes the place of a mixture's lightest component, with a weight by the mass that each shows."""
+        found, own = self.found, densities.upright(self.centre[None], self.width[None], np.zeros(1))
+        if not found.plan.fits_a_mixture:
+            return found.replace(mixture=own)
+        lower_bound = self.height + len(self.centre) / 2 * math.log(2 * math.pi * math.e)
+        share, mixture = jnp.nan_to_num(jax.nn.sigmoid(lower_bound - found.newest_log_evidence)), found.mixture
+        lightest = jnp.argmin(mixture.weights)
+        proposals = control.with_row(mixture.proposals, lightest, control.row(own.proposals, jnp.int32(0)))
+        weights = control.with_row(mixture.weights * (1 - share), lightest, share)
+        joined = fitting.with_weights(mixture.replace(proposals=proposals), weights)
+        return found.replace(mixture=control.select(share > _LEAST_WEIGHT, joined, mixture))

@@ -81,7 +81,7 @@ class Regression(Module):
             is_free = stored(_free_in(number, previous))
             begun = jnp.where(number == 2, previous, first * ways[number]) * is_free
             fitted, loss, error = self._descend(begun, is_free, number == 0, is_thorough)
-            loss += number * 3 * PARENTS / effective_size + jnp.where(error < _TELLING, *prices[:, number])
+            loss += number * 3 * PARENTS / effective_size + prices[jnp.int32(error >= _TELLING), number]
             has_gained = loss < best[1] - jnp.where(number == 0, _PROMISING, 0)
             best = control.select((loss < best[1]) | (number == 0), [fitted, loss, error], best)
             return number + 1, jnp.where(number == 0, fitted, first), fitted, has_gained, *best
