@@ -3,6 +3,9 @@
 If n modes were reached v times in all, and each is about as easy to reach, then some n·exp(−v/n) others were not. Modes
 that were reached only once or twice show that some are harder to reach, and so raise that figure. It is only a doubt if
 the tempered particles, which explore by other means, missed one of the n too.
+
+That count leaves out the modes of little mass. But if many coordinates each have two modes, nearly every start reaches
+a light mode of its own, and together those can hold most of the mass. So many such modes are a doubt as well.
 """
 
 import math
@@ -20,6 +23,8 @@ from jaxais.proposals import Gaussian, Mixture
 
 _NEGLIGIBLE = 30  # in log mass below the best peak: it gets no component
 _MINOR = 10  # likewise: it is not counted
+_MINOR_PER_DIM = 3  # further below, a mode could still be one of so many that they matter
+_CROWD, _LEAST_CROWDED_DIM = 6, 4
 _LEAST_COVER = 0.01  # of its share, that the tempered particles' mixture must put on a mode to have found it
 _RARITY = 0.1  # so that two modes which were each reached once are enough for a warning
 _UNCOVERED = 1000  # a mode is missing from a fit if a draw there would weigh so many times the average
@@ -80,8 +85,27 @@ class Modes(Module):
 
     @property
     def is_counted(self) -> Array:
+        return self._is_within(_MINOR)
+
+    @property
+    def may_matter(self) -> Array:
+        """Those that are counted, and if there is a crowd of minor ones, those too."""
+        return self.is_counted | (self.has_a_crowd & self._is_near)
+
+    @property
+    def has_a_crowd(self) -> Array:
+        """Whether many minor modes were each reached only once."""
+        count = jnp.sum(self._is_near & ~self.is_counted & (self.visits == 1))
+        return (count >= _CROWD) & (self.gaussians.layout.dim >= _LEAST_CROWDED_DIM)
+
+    @property
+    def _is_near(self) -> Array:
+        return self._is_within(_MINOR + _MINOR_PER_DIM * self.gaussians.layout.dim)
+
+    def _is_within(self, gap: float) -> Array:
+        """Of the heaviest at which a start has settled, in log mass."""
         log_masses = jnp.where(self.visits > 0, self.log_masses, -jnp.inf)
-        return stored(log_masses > jnp.max(log_masses) - _MINOR)
+        return stored(log_masses > jnp.max(log_masses) - gap)
 
     def unseen(self, tempered: Mixture) -> Array:
         """About how many modes have not been reached."""
@@ -99,7 +123,7 @@ class Modes(Module):
 
     def are_missing(self, log_densities: Array, log_evidence: Array) -> Array:
         """The same for any proposal, given its log density at each peak."""
-        return jnp.any(self.is_counted & (self.values - log_densities > log_evidence + math.log(_UNCOVERED)))
+        return jnp.any(self.may_matter & (self.values - log_densities > log_evidence + math.log(_UNCOVERED)))
 
     def _log_density_of(self, mixture: Mixture) -> Array:
         """At each peak, by the nearest component alone."""

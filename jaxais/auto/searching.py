@@ -78,10 +78,11 @@ class Searching(Climbing):
     def finish(self) -> Findings:
         """With too many modes for the mixture, those left out will show whether the fit covers what it was not told."""
         mixture, is_peak = self.modes.joined_to(self.found.mixture)
-        is_doubtful = (self.found.unseen > _DOUBT) & ~self._has_too_many
+        has_a_crowd = self.modes.has_a_crowd
+        is_doubtful = ((self.found.unseen > _DOUBT) & ~self._has_too_many) | has_a_crowd
         return self.found.replace(
             mixture=mixture,
             trust=jnp.where(is_peak, 1, jnp.asarray(_TRUST, mixture.dtype)),
-            modes=self.modes.replace(visits=self.modes.visits * self._has_too_many),
+            modes=self.modes.replace(visits=self.modes.visits * (self._has_too_many | has_a_crowd)),
             alarms=self.found.alarms | {"modes": is_doubtful},
         )

@@ -100,12 +100,15 @@ def test_the_map_is_a_proposal_like_any_other(tmp_path):
 
 
 @pytest.mark.optimised
-def test_a_product_of_wells_has_too_many_modes_for_a_mixture():
+@pytest.mark.parametrize("tilt", [0.5, 1.5])
+def test_a_product_of_wells_has_too_many_modes_for_a_mixture(tilt):
+    """With the greater tilt, one mode has 94% of the mass, and most starts reach a far lighter one."""
+
     def log_density(x):
-        return jnp.sum(-(x**4) + 6 * x**2 + x / 2)
+        return jnp.sum(-(x**4) + 6 * x**2 + tilt * x)
 
     grid = np.linspace(-4, 4, 2001)
-    log_evidence = 10 * math.log(np.trapezoid(np.exp(-(grid**4) + 6 * grid**2 + grid / 2), grid))
+    log_evidence = 10 * math.log(np.trapezoid(np.exp(-(grid**4) + 6 * grid**2 + tilt * grid), grid))
     assert_right(sample(hard_problems.Hard(log_density, np.zeros(10), 0, {})), log_evidence, 3e-3)
 
 

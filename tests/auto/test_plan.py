@@ -21,7 +21,7 @@ def test_no_plan_can_exceed_its_budget_or_starve_a_stage(dim):
             assert max(sizes.mapping, sizes.patching) + 2 * dim + 1 + plan.SCRAMBLINGS * draws <= budget
         if not sizes.fits_a_mixture:
             continue
-        climbing = sizes.starts * sizes.climbs * (plan.CLIMB_STEPS + 2 * dim) * (1 if has_gradient else 2 * dim + 1)
+        climbing = sizes.starts * sizes.climbs * (plan.CLIMB_STEPS + 2 * dim + 2) * (1 if has_gradient else 2 * dim + 1)
         tempering = sizes.particles * (1 + sizes.stages * plan.MOVES_PER_STAGE)
         assert climbing + tempering + 4 * sizes.round_draws <= sizes.learning
         assert sizes.learning + 2 * dim + 1 + chunks * plan.SCRAMBLINGS * draws <= budget

@@ -45,8 +45,9 @@ def stride(dim: int, draws: int) -> int:
     return math.ceil(draws / (_REGRESSED if dim <= 30 else max(_REGRESSED_OF_MANY, 4 * dim)))
 
 
-def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
+def best_map(record: Record, taught: Record, old: Conditionals, reminders: Array) -> Fitted:
     """The one with the least `misfit`, of several. The conditionals are fitted to `taught`, which holds sorties too.
+    The marginals are also fitted to the `reminders`, `(d, m)`, so that they keep the modes which no chain is in.
 
     A layer that is not needed only adds noise. So the first has no parents, and each is tried with and without its
     matrix. The second takes the coordinates by their influence, which suits a hierarchy. If that fits poorly, the third
@@ -63,7 +64,7 @@ def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
         new = order, jnp.where(number == 0, plain.parents, structure.parents(order))
         own_order, parents = control.select(number == 2, (old.order, old.parents), new)
         conditionals = _regressed(taught, plain.replace(order=own_order, parents=parents), sizes)
-        return number + 1, order, _completed(record, conditionals, best)
+        return number + 1, order, _completed(record, reminders, conditionals, best)
 
     def goes_on(carry: tuple[Array, Array, Fitted]) -> Array:
         return carry[0] < jnp.where(carry[2].misfit > _WORTH_REORDERING, 5 if dim <= MODERATE_DIM else 3, 2)
@@ -98,9 +99,10 @@ def _regressed(record: Record, start: Conditionals, sizes: Array) -> Conditional
     return start.replace(coefficients=control.scan(fit, None, rows)[1])
 
 
-def _completed(record: Record, conditionals: Conditionals, best: Fitted) -> Fitted:
+def _completed(record: Record, reminders: Array, conditionals: Conditionals, best: Fitted) -> Fitted:
     """The best of `best` and the two maps that end in these conditionals."""
-    residuals, log_jacobians = conditionals.inverse(record.points)
+    count, undone = len(record.values), conditionals.inverse(stored(jnp.hstack([record.points, reminders])))
+    residuals, log_jacobians = (stored(leaf[..., :count]) for leaf in undone)
     slopes = None if record.gradients is None else conditionals.pull_back(record.points, record.gradients)
     order, ranks, mean = conditionals.order, jnp.argsort(conditionals.order), jnp.mean(residuals, axis=1)
 
@@ -110,8 +112,8 @@ def _completed(record: Record, conditionals: Conditionals, best: Fitted) -> Fitt
         # A Newton step, which for a Gaussian ends at its mean wherever the draws are.
         step = 0 if slopes is None else linalg.matmul(factor, linalg.matmul(jnp.mean(slopes, axis=1), factor))
         fitted = TriangularMap(margins.guarded_normals(conditionals), mean + step, factor, whitener, conditionals)
-        latent = fitted.whitened(residuals)
-        marginals = margins.fitted_to(latent, fitted.marginals, record.effective_sizes(latent))
+        latent = stored((reminded := fitted.whitened(undone[0]))[:, :count])
+        marginals = margins.fitted_to(reminded, fitted.marginals, record.effective_sizes(latent))
         log_densities = stored(jnp.sum(marginals.log_each(latent), axis=0) - log_jacobians - fitted.log_det)
         level = jnp.median(record.values - log_densities)
         misfit = 4 * jnp.mean(jnp.log1p(jnp.square(record.values - log_densities - level) / 4))

@@ -24,6 +24,8 @@ _GAIN, _GOOD_ENOUGH = 0.8, 0.05  # a ratio of misfits, and a misfit
 _WORTH_PATCHING, _CLOSE = 0.1, 1  # misfits
 _OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1)  # all but the sorties
 _WORTH_OF_A_SORTIE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
+_REMINDERS, _MOST_REMINDERS = 0.5, 0.05  # shares of the draws: times the dimension, and in any dimension
+_LEAST_REMINDERS = 32
 _SHARES = np.array([0, 1 / 2, 15 / 16])  # of the final draws, that the map may get
 
 
@@ -166,11 +168,23 @@ class Mapping(Stage):
         )
         return Record(points, gradients if self.wants_gradients else None, values, jnp.asarray(weights), len(members))
 
+    def _reminders(self, record: Record) -> Array:
+        """A few draws from the modes that were too many for the mixture; or if there were none, from the record."""
+        modes, (dim, size) = self.found.modes, record.points.shape
+        if modes is None:
+            return record.points[:, :0]
+        count = max(int(size * min(_REMINDERS / dim, _MOST_REMINDERS)), _LEAST_REMINDERS)
+        matters, dtype = modes.may_matter, record.values.dtype
+        sources = categorical.invert(matters.astype(dtype), (jnp.arange(count, dtype=dtype) + 0.5) / count)
+        draws = modes.gaussians.place_from(sources, random.normal(self.found.key(13, self.rounds), (count, dim), dtype))
+        return jnp.where(jnp.any(matters), draws.T, record.points[:, np.arange(count) * size // count])
+
     def _after_round(self) -> dict[str, object]:
         """The changes: a new map, and the chains' places among its latent points."""
         members, dim = self._stand_ins, len(self.map.shift)
         taught = self._record(members, np.arange(TURNS_PER_ROUND)[::-1][:: layers.stride(dim, self.draws[2].size)])
-        fitted = layers.best_map(self._record(members, _OWN_TURNS), taught, self.map.conditionals)
+        record = self._record(members, _OWN_TURNS)
+        fitted = layers.best_map(record, taught, self.map.conditionals, self._reminders(record))
         return {
             "map": fitted.map,
             "chains": self.chains.replace(current=self.chains.current.replace(latent=fitted.latent)),
@@ -209,7 +223,7 @@ class Mapping(Stage):
         return found.replace(scouts=scouts, patch_level=jnp.where(needs_patches, level, jnp.nan))
 
     def _covers(self, modes: Modes, log_evidence: Array) -> Array:
-        """Whether a good map holds the modes that were too many for the mixture. It was not told where they are."""
+        """Whether a good map holds the modes that were too many for the mixture."""
         are_missing = modes.are_missing(self.map.log_prob(modes.gaussians.centres.T), log_evidence)
         return (self.progress.misfit < _CLOSE) & jnp.any(modes.is_counted) & ~are_missing
 
