@@ -3,6 +3,8 @@
 NUTS runs four vectorised chains of 1,000 + 1,000 steps, and `sample` has its default budget. Both get the same log
 density in float32, and both are timed until the posterior means are in NumPy. The other model is the first with one
 more prior term, as after an edit. Exits with 1 if a ratio misses its bound.
+
+With `--nested` it times nautilus and dynesty on kidiq instead, with their defaults and a wide box for a prior.
 """
 
 import argparse
@@ -17,6 +19,30 @@ from typing import Any
 POSTERIORS = "kidiq", "eight_schools", "ar5"
 BOUNDS = {"First call": 1, "Another model": 1 / 3, "New process": 0.7}
 RADON_BOUND = 3  # it needs the map, and is measured only if it is named
+KIDIQ_BOX = [-100, -10, 0], [100, 10, 100]
+
+
+def _nested_means(library: str, log_density: Any, init: Any) -> dict[str, Any]:
+    import jax
+    import numpy as np
+    from jax.flatten_util import ravel_pytree
+
+    (low, high), unflatten = np.array(KIDIQ_BOX), ravel_pytree(jax.tree.map(np.float32, init))[1]
+    compiled = jax.jit(lambda x: log_density(unflatten(x)))
+    problem = lambda x: float(compiled(x)), lambda u: low + (high - low) * u
+    if library == "dynesty":
+        import dynesty
+
+        sampler = dynesty.NestedSampler(*problem, len(low), rstate=np.random.default_rng(0))
+        sampler.run_nested(print_progress=False)
+        points, log_weights = sampler.results.samples, sampler.results.logwt
+    else:
+        import nautilus
+
+        sampler = nautilus.Sampler(*problem[::-1], len(low), seed=0)
+        sampler.run()
+        points, log_weights, _ = sampler.posterior()
+    return unflatten(np.average(points, axis=0, weights=np.exp(log_weights - log_weights.max())))
 
 
 def answer(library: str, name: str, is_edited: bool) -> None:
@@ -43,6 +69,8 @@ def answer(library: str, name: str, is_edited: bool) -> None:
         import jaxais
 
         means = jaxais.sample(jax.random.key(0), log_density, model.init, bounds=model.ends, budget=budget).mean()
+    elif library != "numpyro":
+        means = _nested_means(library, log_density, model.init)
     else:
         import numpyro
         from numpyro.distributions import ImproperUniform, constraints
@@ -92,6 +120,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(POSTERIORS))
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--nested", action="store_true")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
@@ -104,6 +133,11 @@ def main() -> int:
 
     if not posteriors.FOLDER.exists():
         parser.error(f"the data are not in {posteriors.FOLDER}")
+    if arguments.nested:
+        for library in "dynesty", "nautilus":
+            first, second = seconds(library, "kidiq", [False, True], "off")
+            print(f"{library}: {first:.1f} s for the first call, and {second:.1f} s for another model")
+        return 0
     return int(not measure(arguments.names, arguments.repeats))
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 import jaxais
 from bench.papers.tables import Row, Runs, Table, mse_of
-from bench.papers.trials import Automatic, Estimates, On, Trial, Uniformly, on, one_at_a_time
+from bench.papers.trials import Estimates, On, Trial, Uniformly, on, one_at_a_time
 from jaxais.problems import Problem
 
 DRAWS, TOLERANCE = 2000, 0.005
@@ -102,17 +102,17 @@ FIGURE_1 = Table(
 
 
 def _in_ten_dimensions(column: str) -> Trial:
-    return Automatic(TEN, 140_000, repeats=10) if "sample" in column else _metered(TEN, column, None, "1e7 pairs")
+    return _metered(TEN, column, None, "1e7 pairs")
 
 
 TABLE_3 = Table(
     "eamis19-3",
     "Error",
-    ["amis", "eamis", "`sample`"],
+    ["amis", "eamis"],
     [
-        Row("MSE of the mean", _in_ten_dimensions, "0.0174 0.0061 -"),
+        Row("MSE of the mean", _in_ten_dimensions, "0.0174 0.0061"),
         Row("MSE of x₁ alone", _in_ten_dimensions, score=mse_of(0)),
-        Row("Mean absolute error of Z", _in_ten_dimensions, "0.7853 0.2538 -", score=_absolute_error_of_evidence),
+        Row("Mean absolute error of Z", _in_ten_dimensions, "0.7853 0.2538", score=_absolute_error_of_evidence),
     ],
 )
 

@@ -39,37 +39,42 @@ def sample(
 ) -> Fit:
     """Weighted samples, expectations and the evidence of a target, from a rough guess of where it is.
 
-    It explores with many L-BFGS starts and with tempered particles, fits a Gaussian mixture to what both found, and
-    spends the rest of the budget on scrambled Sobol points from that mixture. If the mixture cannot follow the target,
-    as in a hierarchical model, it also learns a triangular map, which suits up to about a thousand parameters. A mode
-    that no draw came near cannot be detected. `jax.grad` of its estimates works, with respect to the target's data.
+    It explores the target with an optimiser and with tempered particles, and fits a Gaussian mixture to what both found.
+    If the mixture cannot follow the target, as in a hierarchical model, it also learns a triangular map, which suits
+    up to about a thousand parameters. It then spends the rest of the budget on draws from that fixed proposal, and
+    only those enter the estimates. A mode that no draw came near cannot be detected. `jax.grad` can differentiate the
+    estimates with respect to the target's data.
 
     Args:
         key: a JAX random key. The same key gives the same result.
-        log_density: one position in, one scalar out; unnormalised; −inf outside the support. It need not have a
-            gradient. It may also be a model, such as `from_prior` or `interop.from_numpyro` returns. The result and
-            every other argument are then in the model's own units, and a dict may leave parameters out.
-        init: one position, an array or a pytree. Results come back in its structure, units and precision. A model
+        log_density: a function from one position to its log density, which is −inf outside the support. It need not be
+            normalised, and need not have a gradient. It may also be a model, such as `from_prior` or
+            `interop.from_numpyro` returns. The result and every other argument are then in the model's own units, and
+            a dict may leave parameters out.
+        init: one position, as an array or a pytree. Results come back in its structure, units and precision. A model
             needs none.
-        budget: the most evaluations of `log_density` to spend. One with its gradient counts as one.
+        budget: the most evaluations of `log_density` to spend. An evaluation with its gradient counts as one.
         bounds: `(low, high)`, each shaped like `init` or broadcastable to it, with ±inf for open ends. Equal bounds
             fix a parameter at that value.
-        periodic: True for each parameter whose two bounds are one point, such as a phase; broadcastable to `init`. Its
-            estimates are circular.
-        integer: True for each parameter that takes whole values, its bounds included; broadcastable to `init`. The
-            evidence sums over them. A leaf that holds only integers reaches `log_density` with an integer type.
+        periodic: a mask that is broadcastable to `init`. It is True for each parameter whose two bounds are one point,
+            such as a phase. The estimates of those parameters are circular.
+        integer: a mask that is broadcastable to `init`. It is True for each parameter that takes whole values, its
+            bounds included, and the evidence sums over those values. A leaf that holds only integers reaches
+            `log_density` with an integer type.
         scale: how far from `init` the mass may lie, broadcastable to `init`. Give it if there may be several modes.
         tolerance: stop once the standard error of the log evidence is below this.
-        draws: existing draws of the target, such as MCMC's: like `init`, with leading axes such as (chains, steps).
-            The mixture is fitted to them in place of exploring, so mass that they missed stays missed.
+        draws: existing draws of the target, such as those of MCMC. They are shaped like `init`, with leading axes
+            such as (chains, steps). The mixture is fitted to them in place of exploring, so any mass that they missed
+            stays missed.
         mesh: devices among which to share the evaluations of `log_density`. With several processes, each makes the same
             call, and each gets the whole result.
         progress: whether to show a progress bar on standard error.
         checkpoint: a file in which to keep the run's state. If it exists, the run resumes from it.
 
     Raises:
-        SamplingError: if no draw has a finite weight, or the target returned +inf. Under `jit` or `vmap` nothing is
-            raised or warned of: the estimates of such a run are NaN, and `Result.check` tells why.
+        SamplingError: if no draw has a finite weight, or the target returned +inf other than by an overflow far out in
+            a tail. Under `jit` or `vmap` nothing is raised or warned of. The estimates of such a run are then NaN, and
+            `Result.check` tells why.
     """
     key, kinds = checks.random_key(key), {"bounds": bounds, "periodic": periodic, "integer": integer}
     view, given = posing.posed(log_density, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds)
