@@ -39,7 +39,7 @@ def sample(
 ) -> Fit:
     """Weighted samples, expectations and the evidence of a target, from a rough guess of where it is.
 
-    It explores the target with an optimiser and with tempered particles, and fits a Gaussian mixture to what both found.
+    It explores the target with an optimiser and tempered particles, and fits a Gaussian mixture to what both found.
     If the mixture cannot follow the target, as in a hierarchical model, it also learns a triangular map, which suits
     up to about a thousand parameters. It then spends the rest of the budget on draws from that fixed proposal, and
     only those enter the estimates. A mode that no draw came near cannot be detected. `jax.grad` can differentiate the
