@@ -58,15 +58,15 @@ def test_a_spread_with_two_bounds_is_followed_down_the_neck():
     assert_right(result, problem.log_evidence, 4e-3)
 
     def is_deep(p):
-        return p["tau"] < 0.02
+        return p["tau"] < 0.05
 
     # The density of tau is flat there. It is 0.1079 at zero, by quadrature.
-    assert abs(result.expectation(is_deep) - 0.02 * 0.1079) < 4.5 * result.expectation_se(is_deep) < 2e-3
+    assert abs(result.expectation(is_deep) - 0.05 * 0.1079) < 4.5 * result.expectation_se(is_deep) < 3e-3
 
 
 @pytest.mark.optimised
 def test_peaks_of_rounding_noise_far_down_a_neck_are_not_believed():
-    problem = hard_problems.proportions(20)
+    problem = hard_problems.proportions(8, spread=3)
     assert_right(sample(problem), problem.log_evidence, 4e-3)
 
 

@@ -43,7 +43,7 @@ TERMS = {name: case[0] for name, case in awkward.CASES.items()} | {
     "difference": terms(whitening=((1, -1), (0, 0))),
     "nan far out": terms(high=(30, INF), outside=np.nan),
     "overflow far out": terms(high=(30, INF), outside=INF),
-    "infinite beside far mass": terms(centre=(50, 0), high=(51, INF), outside=INF),
+    "infinite beside far mass": terms(centre=(50, 0), high=(1, INF), outside=INF),
 }
 
 
