@@ -14,19 +14,22 @@ from jaxais.proposals.triangular.marginals import GAUSSIANS, Marginals
 _EM_STEPS, _BINS = 40, 128
 _BIN_WIDTH = 6 / _BINS
 _WORTH_A_MIXTURE = 20  # a χ² of four degrees of freedom
-_GUARDS, _HEAVIEST_GUARD, _GUARD_WIDTH = 0.15, 0.03, 1.5  # the weights of all guards, and of one
+_GUARDS, _HEAVIEST_GUARD = 0.15, 0.03  # the weights of all guards, and of one
+_GUARD_WIDTH, _WIDEST_GUARD = 1.5, 3.5
 
 
 def guarded_normals(conditionals: Conditionals) -> Marginals:
-    """Standard normals with guards. A parent's guard is the heavier, the more children it has."""
+    """Standard normals with guards. A parent's guard is the heavier and the wider, the more children it has.
+
+    Their pull hides its own gradient, so its conditional is fitted to the draws alone, and is wrong in the far tails.
+    """
     dim, dtype = len(conditionals.order), conditionals.centre.dtype
     claims = 1 + jnp.zeros(dim + 1, dtype).at[conditionals.parents].add(1)[:-1]
     guards = jnp.minimum(_GUARDS * claims / jnp.sum(claims), _HEAVIEST_GUARD)
     kinds = np.arange(GAUSSIANS + 1)[:, None]
     weights = jnp.where(kinds == GAUSSIANS, guards, (1 - guards) * (kinds == 0))
-    return Marginals(
-        weights, jnp.zeros_like(weights), jnp.where(kinds == GAUSSIANS, _GUARD_WIDTH, jnp.ones_like(weights))
-    )
+    widths = jnp.where(kinds == GAUSSIANS, jnp.minimum(_GUARD_WIDTH * jnp.cbrt(claims), _WIDEST_GUARD), 1)
+    return Marginals(weights, jnp.zeros_like(weights), widths)
 
 
 def fitted_to(latent: Array, standard: Marginals, sizes: Array) -> Marginals:
