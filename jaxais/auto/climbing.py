@@ -118,16 +118,13 @@ class Climbing(Stage):
     def _tops(self) -> tuple[Peaks, Heights]:
         """Each start at its best point, in a frame that takes the curvature there; and the noise that they met."""
         values, slopes = (leaf.reshape(2, -1, *leaf.shape[1:]) for leaf in (self.probe_values, self.probe_slopes))
-        heights = self.heights.with_noise_at(
-            self.ascent.value, _is_noise(self.ascent.value, values[:, -1], slopes[:, -1])
-        )
+        tops = self.ascent.value
+        heights = self.heights.with_noise_at(tops, _is_noise(tops, values[:, -1], slopes[:, -1]))
         rescaling = jax.vmap(_rescaling, (2, 2, 0))(values[:, :-1], slopes[:, :-1], self.top_slope)
         is_still = jnp.max(jnp.abs(jnp.log(linalg.diagonal(rescaling))), axis=1) < 0.2
-        settled = (self.ascent.value - self.peaks.values < _SETTLED_GAIN) & is_still
+        settled = (tops - self.peaks.values < _SETTLED_GAIN) & is_still
         frames = linalg.matmul(self.peaks.frames, rescaling)
-        return Peaks(
-            self._leave_frames(self.ascent.point), heights.believed(self.ascent.value), frames, settled
-        ), heights
+        return Peaks(self._leave_frames(self.ascent.point), heights.believed(tops), frames, settled), heights
 
     def _leave_frames(self, local: Array) -> Array:
         return self.peaks.points + linalg.einsum("nij,nj->ni", self.peaks.frames, local)

@@ -149,9 +149,8 @@ class Refining(Stage):
             return handed
         needs_map = self._is_poor | self._has_a_changing_scale | self._has_neck
         needs_map |= alarms.get("modes", False)
-        return handed.replace(
-            modes=found.modes, has_neck=found.has_neck, needs_map=needs_map, newest_log_evidence=self.log_evidences[0]
-        )
+        handed = handed.replace(modes=found.modes, has_neck=found.has_neck, newest_log_evidence=self.log_evidences[0])
+        return handed.replace(needs_map=needs_map)
 
     @property
     def _has_a_changing_scale(self) -> Array:

@@ -6,6 +6,7 @@ import pytest
 
 import jaxais
 from jaxais.auto import plan
+from jaxais.auto.arguments import Arguments
 from tests.helpers import gaussian
 
 
@@ -39,3 +40,12 @@ def test_sample_traces_inside_shard_map_and_keeps_float32(key):
 
     found = jax.eval_shape(means, jax.random.split(key))
     assert (found.shape, found.dtype) == ((2, 2), np.float32)
+
+
+def test_a_scale_keeps_the_search_for_modes_in_more_dimensions():
+    def searches(dim, scale):
+        given = Arguments.of(np.zeros(dim), 400_000, None, scale, None, None)
+        return given.start(jax.random.key(0), has_gradient=True).plan.starts > 0
+
+    assert searches(128, None) and not searches(129, None)
+    assert searches(256, 3.0) and not searches(257, 3.0)

@@ -19,10 +19,7 @@ from jaxais.numerics import categorical, random, sobol
 from jaxais.proposals.triangular.transport import TriangularMap
 
 CYCLE = 12  # turns
-_LEAPS, _LEAPS_OF_MANY = (
-    6,
-    9,
-)  # in a cycle: in a moderate number of dimensions, and in more, where refreshes achieve less
+_LEAPS, _LEAPS_OF_MANY = 6, 9  # in a cycle. The second is for many dimensions, where refreshes achieve less.
 _SHORT, _LONG_STEP = 3, 0.3  # with steps that long, so few leaps reach an independent draw, and more would turn back
 _LONGEST_STEP = 0.7
 _FARTHEST_SORTIE, _SORTIE_SHORTFALL = 9, 10  # in latent units, and in log density
@@ -79,10 +76,8 @@ class Chains(Module):
 
     def turn(self, number: Array, *, has_gradient: bool) -> Turn:
         """A cycle is leaps, if there is a gradient; then refreshes; and last, a sortie."""
-        phase, leaps = (
-            number % CYCLE,
-            (_LEAPS if len(self.current.latent) <= MODERATE_DIM else _LEAPS_OF_MANY) * has_gradient,
-        )
+        leaps = (_LEAPS if len(self.current.latent) <= MODERATE_DIM else _LEAPS_OF_MANY) * has_gradient
+        phase = number % CYCLE
         length = jnp.where(self.has_long_steps, _SHORT, max(leaps, 1))
         return Turn(
             phase < leaps, phase % length == 0, (phase < leaps) & ((phase + 1) % length == 0), phase == CYCLE - 1

@@ -87,13 +87,12 @@ def _regressed(record: Record, start: Conditionals, sizes: Array) -> Conditional
 
     def fit(_: None, row: tuple[Array, Array | None, Array, Array, Array]) -> tuple[None, Array]:
         values, gradients, parents, first, size = row
-        return None, control.update_if(
-            parents[0] < dim,
-            lambda: Regression.of(values, gradients, table[parents], record.weights).fit(
-                first, size, is_thorough=dim <= MODERATE_DIM
-            ),
-            first,
-        )
+
+        def regress() -> Array:
+            regression = Regression.of(values, gradients, table[parents], record.weights)
+            return regression.fit(first, size, is_thorough=dim <= MODERATE_DIM)
+
+        return None, control.update_if(parents[0] < dim, regress, first)
 
     rows = table[:-1], gradients, start.parents, start.coefficients, sizes
     return start.replace(coefficients=control.scan(fit, None, rows)[1])

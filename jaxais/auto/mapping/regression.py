@@ -23,13 +23,12 @@ _PENALTY = 1e-3  # on the squares of the coefficients
 _LEAST_ERROR = 1e-4  # in the squared gradient
 _EXACT, _TELLING, _HOPEFUL = 1e-5, 0.1, 0.3  # likewise
 _STEEP = 0.5  # a slope of a log precision
-_PRICES = np.array(
-    [[0, 0, 0.1, 0.4], [0, 0.03, 0.06, 0.06]]
-)  # of each form: where the gradient is telling, and elsewhere
-# Each form starts from the first one's coefficients, times these. Each Gaussian has one factor for the slopes of its
-# log precision, and one for all its other coefficients.
+# What each form must gain in loss: where the gradient is telling, and elsewhere.
+_PRICES = np.array([[0, 0, 0.1, 0.4], [0, 0.03, 0.06, 0.06]])
+# A form starts from the first one's coefficients, times these; but the third goes on from the second. Each Gaussian has
+# one factor for the slopes of its log precision, and one for all its other coefficients.
 _IS_SLOPE = np.isin(np.arange(2 * TERMS), np.arange(1, TERMS))
-_FACTORS = np.array([[[1, 1], [1, 1]], [[1.3, 1], [0, 0]], [[1.3, 1], [0, 0]], [[1.5, 1], [0.5, 1]]])
+_FACTORS = np.array([[[1, 1], [1, 1]], [[1.3, 1], [0, 0]], [[1, 1], [1, 1]], [[1.5, 1], [0.5, 1]]])
 _WAYS = np.where(_IS_SLOPE, _FACTORS[..., :1], _FACTORS[..., 1:])
 
 
@@ -77,9 +76,9 @@ class Regression(Module):
         ways = jnp.asarray(_WAYS, start.dtype)
 
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            number, first, previous, _, *best = carry
+            number, first, previous, _, *best = carry  # the best coefficients, with their loss and error
             is_free = stored(_free_in(number, previous))
-            begun = jnp.where(number == 2, previous, first * ways[number]) * is_free
+            begun = jnp.where(number == 2, previous, first) * ways[number] * is_free
             fitted, loss, error = self._descend(begun, is_free, number == 0, is_thorough)
             loss += number * 3 * PARENTS / effective_size + prices[jnp.int32(error >= _TELLING), number]
             has_gained = loss < best[1] - jnp.where(number == 0, _PROMISING, 0)
@@ -111,10 +110,8 @@ class Regression(Module):
             change = self._newton(old, scale, damping, is_free.ravel())
             new = self._at(old.coefficients + jnp.where(is_single, jnp.mean(change, axis=0), change))
             loss, error = self._loss(old, scale)
-            gain, is_patient = (
-                loss - self._loss(new, scale)[0],
-                is_thorough & ~is_single & (error < _HOPEFUL) & (error > _EXACT),
-            )
+            gain = loss - self._loss(new, scale)[0]
+            is_patient = is_thorough & ~is_single & (error < _HOPEFUL) & (error > _EXACT)
             is_flat = jnp.abs(gain) < (_NO_GAIN if is_thorough else _LITTLE_GAIN)
             is_over = (is_flat & (damping < jnp.where(is_patient, _UNDAMPED, 1))) | (damping > 1 / _UNDAMPED)
             is_over |= count >= jnp.where(is_patient, _PATIENT_STEPS, _STEPS)
@@ -148,10 +145,8 @@ class Regression(Module):
         trust = 0 if self.gradients is None else 1 / ((error + _LEAST_ERROR) * (1 + error))
         # The Cholesky factor of one draw's curvature in those two, and its slopes divided by that.
         w, first = self.weights, stored(jnp.sqrt(self.weights + trust))
-        cross, second = (
-            -trust * z / first,
-            stored(jnp.sqrt(w * (jnp.maximum(z * z, 1) / 2 + trust * z * z / (w + trust)))),
-        )
+        cross = -trust * z / first
+        second = stored(jnp.sqrt(w * (jnp.maximum(z * z, 1) / 2 + trust * z * z / (w + trust))))
         pull = (w * z + trust * errors) / first
         goals = jnp.concatenate([pull, (w * (1 - z * z) / 2 - trust * errors * z - cross * pull) / second])
 
@@ -161,7 +156,7 @@ class Regression(Module):
             stored(jnp.stack(pair, axis=1))[:, None]
             for pair in ((of_scale, trial.shares * second), (of_mean, jnp.zeros_like(of_mean)))
         )
-        parts = [of_scale * self.terms[:, None], of_mean * self.terms[:, None]]
+        parts = [part * self.terms[:, None] for part in (of_scale, of_mean)]
         rows = stored(jnp.concatenate(parts, axis=1)).reshape(trial.coefficients.size, -1)
 
         identity = jnp.eye(len(rows), dtype=z.dtype)

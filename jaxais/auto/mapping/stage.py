@@ -163,10 +163,9 @@ class Mapping(Stage):
         """Of these chains, in these turns."""
         columns = stored((turns[:, None] * len(members) + members).ravel())
         points, gradients, values = (stored(leaf.reshape(*leaf.shape[:-2], -1)[..., columns]) for leaf in self.draws)
-        weights = np.repeat(np.where(np.isin(turns, _OWN_TURNS), 1, _WORTH_OF_A_SORTIE), len(members)).astype(
-            values.dtype
-        )
-        return Record(points, gradients if self.wants_gradients else None, values, jnp.asarray(weights), len(members))
+        worths = np.where(np.isin(turns, _OWN_TURNS), 1, _WORTH_OF_A_SORTIE).astype(values.dtype)
+        weights = jnp.asarray(np.repeat(worths, len(members)))
+        return Record(points, gradients if self.wants_gradients else None, values, weights, len(members))
 
     def _reminders(self, record: Record) -> Array:
         """A few draws from the modes that were too many for the mixture; or if there were none, from the record."""
