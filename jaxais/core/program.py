@@ -110,7 +110,9 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Any, lis
     """The function's jaxpr, the data that it captured, and the shapes of its outputs."""
     # The new lambda keeps JAX's own cache of traces from answering.
     closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    return closed.jaxpr, snapshot(list(closed.consts)), shapes
+    captured = snapshot(list(closed.consts))
+    # From JAX 0.12 on a jaxpr holds its constants, and it must not keep the originals alive.
+    return closed.with_consts(captured) if hasattr(closed, "with_consts") else closed.jaxpr, captured, shapes
 
 
 def snapshot(tree: PyTree) -> PyTree:
