@@ -27,7 +27,7 @@ def _nested_means(library: str, log_density: Any, init: Any) -> dict[str, Any]:
     import numpy as np
     from jax.flatten_util import ravel_pytree
 
-    (low, high), unflatten = np.array(KIDIQ_BOX), ravel_pytree(jax.tree.map(np.float32, init))[1]
+    (low, high), unflatten = np.array(KIDIQ_BOX), ravel_pytree({k: np.float32(x) for k, x in init.items()})[1]
     compiled = jax.jit(lambda x: log_density(unflatten(x)))
     problem = lambda x: float(compiled(x)), lambda u: low + (high - low) * u
     if library == "dynesty":
