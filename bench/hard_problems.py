@@ -18,6 +18,7 @@ from jax.scipy.stats import cauchy, norm
 from scipy import special, stats
 
 RADON = Path(__file__).parents[2] / "shared" / "hard" / "radon.json"
+_SCHOOLS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,7 @@ def _half_normal(x: Any) -> jax.Array:
 
 
 def eight_schools() -> Hard:
-    y, sigma = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    y, sigma = _SCHOOLS
 
     def log_density(p: Any) -> jax.Array:
         prior = math.log(2) + cauchy.logpdf(p["tau"], 0, 5) + norm.logpdf(p["mu"], 0, 5)
@@ -218,7 +219,7 @@ def _on_a_grid(log_density: Callable[..., np.ndarray], *spans: tuple[float, floa
 
 def bounded_schools(edge: float = 20) -> Hard:
     """The eight schools with a uniform prior on their spread, so that the neck ends at one of two bounds."""
-    y, sigma = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    y, sigma = _SCHOOLS
 
     def marginal(mu: np.ndarray, logit: np.ndarray) -> np.ndarray:
         data = stats.norm.logpdf(y, mu[..., None], np.hypot(edge * special.expit(logit)[..., None], sigma)).sum(-1)

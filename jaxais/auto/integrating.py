@@ -44,10 +44,8 @@ class Integrating(Stage):
 
     @classmethod
     def begin(cls, found: Findings) -> "Integrating":
-        found, proposal = (
-            found.replace(modes=None, has_neck=None, needs_map=None, newest_log_evidence=None),
-            cls._proposal(found),
-        )
+        proposal = cls._proposal(found)
+        found = found.replace(modes=None, has_neck=None, needs_map=None, newest_log_evidence=None)
         mixture, space, dim = found.mixture, found.space, found.mixture.layout.dim
         chunks, size = final_sizes(found.plan.final, found.plan.slots, may_stop=found.tolerance is not None)
         blank, zero = jnp.zeros((chunks, SCRAMBLINGS, size), mixture.dtype), jnp.int32(0)

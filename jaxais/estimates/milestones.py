@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.estimates.sums import RunningSums
 
@@ -28,7 +29,7 @@ class Milestones(Module):
         """With the `sums` up to `step`. They replace those of an earlier step with the same leading bits."""
         shift = jnp.maximum(31 - _BITS - lax.clz(step), 0)
         row, new = (shift << _BITS) + (step >> shift), self.of(sums).table
-        return Milestones(lax.dynamic_update_index_in_dim(self.table, new, row, 0, allow_negative_indices=False))
+        return Milestones(control.with_row(self.table, row, new))
 
     def shares(self, whole: RunningSums) -> tuple[Array, Array]:
         """Each row's share of the weight of `whole`, and its share of the draws."""

@@ -171,8 +171,7 @@ def _advance(loop: Loop, carry: tuple[Array, PyTree, PyTree], stop: Array) -> tu
     def advance(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         number, state, outputs = carry
         state, output = _step(loop, number, state)
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=number, axis=0, allow_negative_indices=False)
-        return number + 1, state, jax.tree.map(put, outputs, output)
+        return number + 1, state, control.with_row(outputs, number, output)
 
     return control.with_types(lax.while_loop(lambda carry: carry[0] < stop, advance, carry), carry)
 

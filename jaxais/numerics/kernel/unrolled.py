@@ -73,4 +73,4 @@ def _fold(
 
 
 def _row(leaf: Array, index: Array) -> Array:
-    return leaf[0] if len(leaf) == 1 else lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+    return leaf[0] if len(leaf) == 1 else control.row(leaf, index)
