@@ -4,11 +4,11 @@ import sys
 
 from jaxais import adapt, hybrid, interop, mcmc, plot, problems, sequential, static, variational, weights
 from jaxais._jax import process
-from jaxais.auto.event import Probability
-from jaxais.auto.fit import Fit
 from jaxais.auto.integrator import Integrator
+from jaxais.auto.results.event import Probability
+from jaxais.auto.results.fit import Fit
+from jaxais.auto.results.modes import Mode, Modes
 from jaxais.auto.sample import sample
-from jaxais.auto.separating import Mode, Modes
 from jaxais.core.checks import SamplingError, SamplingWarning
 from jaxais.core.protocol import Draws
 from jaxais.estimates.comparison import Comparison, compare

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxais.core import archive
-from jaxais.runners import checkpoint, pausing
+from jaxais.archive import checkpoint, container
+from jaxais.runners import pausing
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each worker would claim most of a GPU's memory
 jax.config.update("jax_enable_x64", True)
@@ -162,7 +162,7 @@ def crashes(monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORK_PER_WRITE", 0)
 
     def crash(call, writes):
-        write, count = archive.write, itertools.count(1)
+        write, count = container.write, itertools.count(1)
 
         def write_and_die(*arguments):
             write(*arguments)
@@ -170,7 +170,7 @@ def crashes(monkeypatch):
                 raise SystemExit
 
         with monkeypatch.context() as patch, pytest.raises(SystemExit):
-            patch.setattr(archive, "write", write_and_die)
+            patch.setattr(container, "write", write_and_die)
             call()
 
     return crash

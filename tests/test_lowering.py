@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 import jaxais
 from jaxais import mcmc
-from jaxais.auto import evaluators
+from jaxais.auto.driver import evaluators
 from jaxais.cli import catalogue
 from jaxais.core.layout import Layout
 from jaxais.numerics import elementary

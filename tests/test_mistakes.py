@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 import jaxais
 from jaxais import SamplingError, SamplingWarning
 from jaxais._jax import inspection
-from jaxais.auto.machine import Machine
+from jaxais.auto.driver.machine import Machine
 from jaxais.core.layout import Layout
 from jaxais.core.target import Target, as_pytree
 from tests import awkward

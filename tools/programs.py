@@ -12,12 +12,12 @@ from jax import Array
 import jaxais
 from jaxais import hybrid, mcmc, sequential, static
 from jaxais._jax.guards import guarded
-from jaxais.auto import evaluators
-from jaxais.auto.annealing import stage as annealing
-from jaxais.auto.annealing.rounds import Outset
-from jaxais.auto.annealing.settings import SETTINGS
-from jaxais.auto.annealing.witnesses import Witnesses
 from jaxais.auto.arguments import Arguments
+from jaxais.auto.bridge.annealing import stage as annealing
+from jaxais.auto.bridge.annealing.rounds import Outset
+from jaxais.auto.bridge.annealing.settings import SETTINGS
+from jaxais.auto.bridge.annealing.witnesses import Witnesses
+from jaxais.auto.driver import evaluators
 from jaxais.cli import catalogue
 from jaxais.cli.bench.answers import Level, grouped, mixture_and_points
 from jaxais.core.tally import Counter

@@ -7,18 +7,18 @@ import jax
 from jax import Array
 
 from jaxais._jax.staging import is_outermost
-from jaxais.auto import given
-from jaxais.auto.annealing.rounds import Outset
-from jaxais.auto.annealing.settings import SETTINGS
+from jaxais.archive import identity
+from jaxais.auto.bridge.annealing.rounds import Outset
+from jaxais.auto.bridge.annealing.settings import SETTINGS
+from jaxais.auto.explore.circles import Circles, PeriodicStart
+from jaxais.auto.learn import given
 from jaxais.auto.method import Start
 from jaxais.auto.plan import CAP, FIRST_BUDGET, MOST_DENSE_DIM, SPARSE_DIM, Plan, minimum_budget
-from jaxais.auto.result import checked_tolerance, require_room
-from jaxais.auto.turning import Circles, PeriodicStart
+from jaxais.auto.results.direct import checked_tolerance, require_room
 from jaxais.core import checks
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
-from jaxais.models.bounds import Bounds
-from jaxais.runners import identity
+from jaxais.transforms.bounds import Bounds
 
 
 @dataclasses.dataclass(frozen=True)

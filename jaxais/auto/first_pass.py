@@ -9,13 +9,14 @@ from typing import Any
 
 from jax import Array
 
-from jaxais.auto import derivatives, evaluators, machine, posing
-from jaxais.auto.fit import Fit
-from jaxais.auto.integrating import Integrating
+from jaxais.auto import flattening
+from jaxais.auto.bridge.importance import Integrating
+from jaxais.auto.driver import derivatives, evaluators, machine
+from jaxais.auto.driver.stage import Findings
 from jaxais.auto.method import Start
-from jaxais.auto.reported import Reported
-from jaxais.auto.result import conclude
-from jaxais.auto.stage import Findings
+from jaxais.auto.results.direct import conclude
+from jaxais.auto.results.fit import Fit
+from jaxais.auto.results.reported import Reported
 from jaxais.core.module import Module
 
 _FINAL_DRAWS = 16_384
@@ -23,7 +24,7 @@ _FINAL_DRAWS = 16_384
 
 def first_pass(key: Array, log_density: Any, **options: Any) -> Fit:
     """Under a trace. The `options` are those of `posing.posed`."""
-    view, given = posing.posed(log_density, **options)
+    view, given = flattening.posed(log_density, **options)
     target = evaluators.traced_target(log_density if view is None else view.target, given.layout, given.init.dtype)
     start = given.start(key, has_gradient=evaluators.is_differentiable(target, given.init), is_dense=True)
     is_spent = not given.is_open and given.tolerance is None  # a budget that the user means to spend

@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxais._jax.staging import is_alone
-from jaxais.auto import going_on, posing, record
-from jaxais.auto.fit import Fit
-from jaxais.auto.machine import Turn
+from jaxais.auto import flattening
+from jaxais.auto.check import going_on
+from jaxais.auto.driver.machine import Turn
 from jaxais.auto.method import Start
-from jaxais.auto.reported import Reported
-from jaxais.auto.resuming import Run, State
+from jaxais.auto.results.fit import Fit
+from jaxais.auto.results.reported import Reported
+from jaxais.auto.stored import record
+from jaxais.auto.stored.resuming import Run, State
 from jaxais.core import checks, host
 from jaxais.core.module import PyTree
-from jaxais.models.chart import Chart
 from jaxais.models.model import Model
+from jaxais.transforms.chart import Chart
 
 
 class Integrator:
@@ -56,7 +58,7 @@ class Integrator:
                 "init must be a position. To use a model, give it to jaxais.sample, which evaluates it for you."
             )
         kinds, self._has_gradient = {"bounds": bounds, "periodic": periodic, "integer": integer}, bool(gradients)
-        self._view, self._given = posing.posed(
+        self._view, self._given = flattening.posed(
             None, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds
         )
         _refuse_a_trace(self._given.arrays)

@@ -3,26 +3,28 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxais.auto import densities, given, tempering
-from jaxais.auto.annealing.rounds import Outset
-from jaxais.auto.annealing.stage import Annealing
-from jaxais.auto.climbing import Climbing
-from jaxais.auto.integrating import Integrating, IntegratingTheMap
-from jaxais.auto.machine import Stages
-from jaxais.auto.mapping.approaching import Approaching
-from jaxais.auto.mapping.patching import Patching
-from jaxais.auto.mapping.stage import Mapping
+from jaxais.auto.bridge.annealing.rounds import Outset
+from jaxais.auto.bridge.annealing.stage import Annealing
+from jaxais.auto.bridge.importance import Integrating, IntegratingTheMap
+from jaxais.auto.check.probing import Probing
+from jaxais.auto.driver.machine import Stages
+from jaxais.auto.driver.stage import Findings
+from jaxais.auto.explore import tempering
+from jaxais.auto.explore.mean_field import MeanField
+from jaxais.auto.explore.multistart import Multistart
+from jaxais.auto.explore.rare import RefiningRegions, Seeking, Settling
+from jaxais.auto.explore.restarts import Restarts
+from jaxais.auto.explore.tempering import Tempering
+from jaxais.auto.learn import given
+from jaxais.auto.learn.mixture_pmc import MixturePMC
+from jaxais.auto.learn.patching import Patching
+from jaxais.auto.learn.transport import Mapping
 from jaxais.auto.plan import Plan
-from jaxais.auto.probing import Probing
-from jaxais.auto.rare import RefiningRegions, Seeking, Settling
-from jaxais.auto.refining import Refining
-from jaxais.auto.searching import Searching
-from jaxais.auto.space import Bounds, Space
-from jaxais.auto.stage import Findings
-from jaxais.auto.tempering import Tempering
 from jaxais.core.module import Module, static
 from jaxais.core.tally import Tally
+from jaxais.fit import densities
 from jaxais.numerics import random
+from jaxais.transforms.space import Bounds, Space
 
 
 class Start(Module):
@@ -43,8 +45,8 @@ class Start(Module):
             return Seeking, Settling, *self.fitting
         if not self.plan.fits_a_mixture:
             rest = (Probing, Annealing) if self.plan.is_sparse else (Mapping, Probing, IntegratingTheMap)
-            return *((Approaching,) if self.draws is None else ()), *rest
-        explorers = (Tempering, Climbing, Searching) if self.plan.starts else (Tempering,)
+            return *((MeanField,) if self.draws is None else ()), *rest
+        explorers = (Tempering, Multistart, Restarts) if self.plan.starts else (Tempering,)
         return *(explorers if self.draws is None else ()), *self.fitting
 
     @property
@@ -52,7 +54,7 @@ class Start(Module):
         """Those from the first mixture on."""
         if self.plan.is_rare:
             return *((RefiningRegions,) if self.plan.round_draws else ()), Integrating
-        return Refining, Probing, Integrating
+        return MixturePMC, Probing, Integrating
 
     @property
     def detour(self) -> Stages:
@@ -62,7 +64,7 @@ class Start(Module):
         if self.plan.patching:
             return Mapping, Patching, IntegratingTheMap
         may_approach = self.draws is None and self.plan.starts and self.plan.has_gradient
-        return *((Approaching,) if may_approach else ()), Mapping, IntegratingTheMap
+        return *((MeanField,) if may_approach else ()), Mapping, IntegratingTheMap
 
     @property
     def ends_briefly(self) -> bool:

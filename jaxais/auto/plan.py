@@ -6,7 +6,6 @@ SCRAMBLINGS = 16  # independent repetitions of the final stage; their scatter is
 MOVES_PER_STAGE = 3
 TURNS_PER_ROUND = 60  # of the Markov chains that train the map
 FEW_DIMENSIONS = 20
-MODERATE_DIM = 64  # up to which the map is fitted thoroughly
 CLIMB_STEPS = 22  # of L-BFGS at most, between two measurements of the curvature
 
 FIRST_BUDGET, CAP = 100_000, 10_000_000  # of a run that was given no budget: for its first pass, and in all

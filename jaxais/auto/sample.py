@@ -7,21 +7,24 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxais._jax.staging import is_alone
-from jaxais.auto import checkpoints, derivatives, evaluators, going_on, machine, posing, rounding
-from jaxais.auto.annealing.stage import Annealing
+from jaxais.archive.checkpoint import checked_path
+from jaxais.archive.container import PathLike
+from jaxais.auto import flattening
 from jaxais.auto.arguments import Arguments
-from jaxais.auto.fit import Fit
-from jaxais.auto.mending import Mended
-from jaxais.auto.reported import Reported
-from jaxais.auto.result import Direct, conclude
-from jaxais.auto.resuming import Run
+from jaxais.auto.bridge.annealing.stage import Annealing
+from jaxais.auto.check import going_on
+from jaxais.auto.driver import derivatives, evaluators, machine, rounding
+from jaxais.auto.driver.forward_mode import ForwardFallback
+from jaxais.auto.results.direct import Direct, conclude
+from jaxais.auto.results.fit import Fit
+from jaxais.auto.results.reported import Reported
+from jaxais.auto.stored import checkpoints
+from jaxais.auto.stored.resuming import Run
 from jaxais.core import checks, devices, functions, host, vetting
-from jaxais.core.archive import PathLike
 from jaxais.core.module import PyTree
 from jaxais.core.target import LogDensity
 from jaxais.estimates import coverage
 from jaxais.models.model import Model
-from jaxais.runners.checkpoint import checked_path
 from jaxais.runners.pausing import Pause
 from jaxais.runners.progress import ProgressBar, is_watched
 
@@ -94,7 +97,9 @@ def sample(
     """
     key, kinds = checks.random_key(key), {"bounds": bounds, "periodic": periodic, "integer": integer}
     kinds["exchangeable"] = exchangeable
-    view, given = posing.posed(log_density, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds)
+    view, given = flattening.posed(
+        log_density, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds
+    )
     fit = fitted(key, log_density if view is None else view.target, given, devices.checked(mesh), progress, checkpoint)
     return fit if view is None else Reported.of(fit, view)
 
@@ -130,7 +135,7 @@ def fitted(
     if file and file.saved and isinstance(evaluator, rounding.Watched):  # a trace in float32 hides the last digits
         file.is_in_doubt = True
     run, turn = checkpoints.run_in(file, given, start, evaluator, levels) if file and file.saved else Run.begun(start)
-    mended, fit = Mended(evaluator, levels), None
+    mended, fit = ForwardFallback(evaluator, levels), None
     while fit is None:
         is_planned = turn.name != Annealing.NAME and not run.kept and not run.plan.is_sparse
         is_shown = is_watched() and (run.origin is not None or run.plan.is_sparse) if progress is None else progress

@@ -14,25 +14,26 @@ from jax.sharding import Mesh
 
 from jaxais._jax.compiling import brought_home
 from jaxais._jax.staging import entry_point, is_alone, outside_any_trace
-from jaxais.auto import posing, rounding
-from jaxais.auto.annealing.settings import SETTINGS as ANNEALING
-from jaxais.auto.annealing.stage import unconstrained
+from jaxais.auto import flattening
 from jaxais.auto.arguments import Arguments
-from jaxais.auto.fit import Fit, OtherBounds
-from jaxais.auto.machine import Turn
-from jaxais.auto.refining import Refining
-from jaxais.auto.reported import Reported
-from jaxais.auto.result import Direct
-from jaxais.auto.resuming import Run
+from jaxais.auto.bridge.annealing.settings import SETTINGS as ANNEALING
+from jaxais.auto.bridge.annealing.stage import unconstrained
+from jaxais.auto.driver import rounding
+from jaxais.auto.driver.machine import Turn
+from jaxais.auto.driver.stage import Findings
+from jaxais.auto.learn.mixture_pmc import MixturePMC
+from jaxais.auto.results.direct import Direct
+from jaxais.auto.results.fit import Fit, OtherBounds
+from jaxais.auto.results.reported import Reported
 from jaxais.auto.sample import fitted
-from jaxais.auto.space import Space
-from jaxais.auto.stage import Findings
+from jaxais.auto.stored.resuming import Run
 from jaxais.core import checks, devices
 from jaxais.core.tally import Tally
 from jaxais.estimates.result import picks
 from jaxais.estimates.sums import summed
 from jaxais.models.view import View
 from jaxais.proposals import Mixture
+from jaxais.transforms.space import Space
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,13 +72,13 @@ def updated(old: Fit, key: Array, target: Any, init: Any, run_options: dict[str,
     options = {
         name: inherited.get(name) if value is None else value for name, value in (options | {"init": init}).items()
     }
-    view, given = posing.posed(target, **options)
+    view, given = flattening.posed(target, **options)
     shortcut = None
     if fit is not None and is_alone((key, target)) and not old.warned and _is_alike(old_view, fit, view, given):
         room = given.limit if given.is_open else int(SETTINGS.share_of_a_budget * given.limit)
         if room >= 2 * SETTINGS.trial + (SETTINGS.draws // 4 if fit._annealed is None else len(fit.log_weights)):
             if not given.is_open:
-                view, given = posing.posed(target, **options | {"budget": given.limit - room})
+                view, given = flattening.posed(target, **options | {"budget": given.limit - room})
             shortcut = _Shortcut(
                 jax.random.fold_in(key, 1), fit, old_view, view, target, given, room, mesh, run_options
             )
@@ -134,7 +135,7 @@ class _Shortcut:
         """After each turn of the fresh run."""
         stage = run.machine.compiled(turn.name).stage
         # A target that needed annealing shows its mass only to a mixture that has been refined, which costs it little.
-        is_early = stage.phase == "exploring" or (turn.name == Refining.NAME and self.fit._annealed is not None)
+        is_early = stage.phase == "exploring" or (turn.name == MixturePMC.NAME and self.fit._annealed is not None)
         is_due, self._was_early = self._was_early and not is_early and not self._was_tried, is_early
         if is_due and run.origin is None:
             self._was_tried = True

@@ -16,8 +16,8 @@ from jaxais.core.marks import Marked, marked_like
 from jaxais.core.module import PyTree
 from jaxais.interop import quantiles
 from jaxais.interop.priors import LOG_ROOT_TAU, Prior, stacked, with_log_prior
-from jaxais.interop.warps import OnRows, Warp
 from jaxais.models.model import Coordinates
+from jaxais.transforms.warps import OnRows, Warp
 
 _PROBES = 16  # draws of a transform, that show which of its values are fixed or whole
 _FAR = 5.0  # the scores of two more, near opposite corners of the cube

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxais._jax.staging import is_alone, outside_any_trace
 from jaxais._jax.widening import at_full_width
-from jaxais.auto import evaluators
+from jaxais.auto.driver import evaluators
 from jaxais.core import checks, functions, host, roundoff
 from jaxais.core.layout import Layout
 from jaxais.core.marks import Marked, together
@@ -20,9 +20,9 @@ from jaxais.core.module import PyTree
 from jaxais.core.target import needs_values, refuse_boolean
 from jaxais.interop import cube, likelihoods, priors
 from jaxais.interop.functions import NumpyTarget, from_numpy
-from jaxais.interop.warps import called_back
 from jaxais.models.matching import NoInverse
 from jaxais.models.model import Model, Session, at_each, side_by_side
+from jaxais.transforms.warps import called_back
 
 _MOST_PROBES = 200  # draws of the prior, among which a likelihood must be finite once to show what it derives
 

@@ -23,8 +23,8 @@ from jaxais.core.marks import Marked
 from jaxais.core.module import PyTree
 from jaxais.interop import quantiles, supports
 from jaxais.interop.scores import Scores
-from jaxais.interop.warps import OnRows, Warp, called_back
 from jaxais.models.model import Coordinates
+from jaxais.transforms.warps import OnRows, Warp, called_back
 
 Finish = Callable[[Array], tuple[Array, Array]]
 

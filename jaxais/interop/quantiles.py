@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxais.interop import splines
 from jaxais.interop.counts import Counts
-from jaxais.interop.warps import OnRows
+from jaxais.transforms import splines
+from jaxais.transforms.warps import OnRows
 
 REACH_OF_A_SHARE = 7.5  # in standard deviations; beyond it, float64 rounds a probability near 1 coarsely
 _REACH_OF_A_TAIL = 36.0  # and beyond this one, a tail's probability underflows

@@ -13,17 +13,17 @@ from jax.sharding import Mesh
 
 from jaxais._jax import derivatives
 from jaxais._jax.staging import is_alone
-from jaxais.auto import posing
-from jaxais.auto.event import Probability
+from jaxais.archive.container import PathLike
+from jaxais.auto import flattening
+from jaxais.auto.results.event import Probability
 from jaxais.auto.sample import fitted
 from jaxais.core import checks, devices, functions, host
-from jaxais.core.archive import PathLike
 from jaxais.core.module import PyTree
 from jaxais.interop import likelihoods, priors
 from jaxais.interop.functions import NumpyTarget, from_numpy
 from jaxais.interop.nested import Apart
-from jaxais.interop.warps import Warp
 from jaxais.models.view import View
+from jaxais.transforms.warps import Warp
 
 _EDGE = (
     "probability with respect to limit_state, or to the ends of an input's support, since those move the edge of the "
@@ -74,7 +74,7 @@ def probability(
     )
     event = Apart(prior, _through(_indicator, limit_state), False).as_precise_as(levels)
     options = dict.fromkeys(("bounds", "periodic", "integer", "scale", "draws"))
-    view, given = posing.posed(event, None, budget=budget, tolerance=tolerance, **options)
+    view, given = flattening.posed(event, None, budget=budget, tolerance=tolerance, **options)
     assert view is not None
     given = dataclasses.replace(given, may_use_gradient=False, is_rare=True)
     of_levels = View.of(levels, view.layout, view.kinds).target

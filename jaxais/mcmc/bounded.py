@@ -14,7 +14,7 @@ from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.target import LogDensity, Target
 from jaxais.mcmc.positions import flatten_chains
-from jaxais.models.bounds import Bounds, checked_ends
+from jaxais.transforms.bounds import Bounds, checked_ends
 
 
 class Bounded(Module):

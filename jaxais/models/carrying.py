@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxais._jax.staging import outside_any_trace
-from jaxais.models.chart import Chart
 from jaxais.models.matching import NoInverse
 from jaxais.models.model import Session
+from jaxais.transforms.chart import Chart
 
 _MOST_PAIRS, _KNOTS = 20_000, 100
 _NEWTON_STEPS = 4

@@ -10,8 +10,8 @@ from jax import Array
 from jaxais.core import checks
 from jaxais.core.layout import Layout, leaf_names
 from jaxais.core.module import PyTree
-from jaxais.models.bounds import checked_ends
 from jaxais.models.exchanging import Table
+from jaxais.transforms.bounds import checked_ends
 
 Circles = tuple[tuple[int, float, float], ...]  # as in `Marked`
 

@@ -12,9 +12,9 @@ import numpy as np
 from jaxais.core import checks
 from jaxais.core.module import PyTree
 from jaxais.models import kinds as arguments
-from jaxais.models.chart import Chart
 from jaxais.models.kinds import Kinds
 from jaxais.models.model import Model, Session
+from jaxais.transforms.chart import Chart
 
 _FAR = 18.0, 36.0  # logits or probits at which an interval's parameter has reached its end
 

@@ -24,10 +24,10 @@ from jaxais.estimates import report
 from jaxais.estimates.base import Estimates
 from jaxais.estimates.sums import RunningSums
 from jaxais.models import matching
-from jaxais.models.bounds import Bounds
 from jaxais.models.kinds import Kinds
 from jaxais.models.model import Model, at_each
 from jaxais.models.view import View
+from jaxais.transforms.bounds import Bounds
 
 DensityOrModel = LogDensity | Model
 

@@ -15,10 +15,10 @@ from jaxais.core.marks import Marked
 from jaxais.core.module import PyTree
 from jaxais.core.target import Target
 from jaxais.models import matching
-from jaxais.models.chart import Chart
 from jaxais.models.kinds import Kinds
 from jaxais.models.model import Model, Session, flat_parameters
-from jaxais.models.staircases import with_slopes
+from jaxais.transforms.chart import Chart
+from jaxais.transforms.staircases import with_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxais.auto.fit import Fit
+from jaxais.auto.results.fit import Fit
 from jaxais.core import checks
 from jaxais.core.module import PyTree
 from jaxais.estimates.chain_result import ChainResult

@@ -16,9 +16,9 @@ from jaxais._jax.fingerprints import is_key
 from jaxais._jax.process import default_device, is_on_cpu
 from jaxais._jax.program import Program
 from jaxais._jax.staging import serial_options
+from jaxais.archive import naming
+from jaxais.archive.checkpoint import Contents
 from jaxais.core import devices, memory
-from jaxais.runners import naming
-from jaxais.runners.checkpoint import Contents
 from jaxais.runners.pausing import Pause
 
 # A CPU is fastest on a batch that stays in its cache, with one such batch on each core. An accelerator wants as many as

@@ -16,14 +16,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxais._jax import staging
+from jaxais.archive.checkpoint import Checkpoint, checked_path
+from jaxais.archive.container import PathLike
 from jaxais.core import checks, devices, host
-from jaxais.core.archive import PathLike
 from jaxais.core.module import PyTree
 from jaxais.core.protocol import Markov
 from jaxais.proposals import Proposals
 from jaxais.proposals.converting import converted
 from jaxais.runners import harness
-from jaxais.runners.checkpoint import Checkpoint, checked_path
 from jaxais.runners.grid_table import COLUMNS, Row, StudyGrid, label
 from jaxais.runners.progress import ProgressBar
 from jaxais.runners.recording import MEAN, record

@@ -13,9 +13,9 @@ from typing import Any
 import jax
 
 from jaxais._jax import compiling, process
+from jaxais.archive.checkpoint import Checkpoint, Contents
 from jaxais.core.module import PyTree
 from jaxais.runners.batches import Batches
-from jaxais.runners.checkpoint import Checkpoint, Contents
 from jaxais.runners.pausing import Pause
 from jaxais.runners.progress import ProgressBar
 from jaxais.runners.study import Repetitions

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey
 
-from jaxais.runners import batches, naming, old_checkpoints
-from jaxais.runners.checkpoint import Checkpoint
+from jaxais.archive import naming, old_checkpoints
+from jaxais.archive.checkpoint import Checkpoint
+from jaxais.runners import batches
 
 # Of a result's arrays, only the alarms are so alike that their names must help to match them.
 _OLD_ALARMS = frozenset(

@@ -23,10 +23,10 @@ from jaxais._jax import compiling, guards
 from jaxais._jax.process import is_on_cpu
 from jaxais._jax.program import Operations
 from jaxais._jax.staging import entry_point, serial_options
+from jaxais.archive import naming, old_checkpoints
+from jaxais.archive.checkpoint import Checkpoint, Contents
 from jaxais.core import control, devices, memory
 from jaxais.core.module import Module, PyTree, static
-from jaxais.runners import naming, old_checkpoints
-from jaxais.runners.checkpoint import Checkpoint, Contents
 from jaxais.runners.progress import ProgressBar
 
 _SECONDS_A_BLOCK = 0.5

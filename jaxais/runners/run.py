@@ -12,8 +12,10 @@ from jax.tree_util import Partial
 
 from jaxais._jax import data_indices, staging
 from jaxais._jax.program import snapshot
-from jaxais.core import archive, checks, devices, host
-from jaxais.core.archive import PathLike
+from jaxais.archive import container, identity
+from jaxais.archive.checkpoint import Checkpoint, checked_path
+from jaxais.archive.container import PathLike
+from jaxais.core import checks, devices, host
 from jaxais.core.functions import up_to_date
 from jaxais.core.marks import Marked
 from jaxais.core.protocol import Fed, InOwnUnits, Markov, ResultType, Sampler, Vettable
@@ -21,8 +23,7 @@ from jaxais.core.target import Target
 from jaxais.estimates import repeats
 from jaxais.estimates.result import Result
 from jaxais.proposals.converting import converted
-from jaxais.runners import budgets, identity, pausing
-from jaxais.runners.checkpoint import Checkpoint, checked_path
+from jaxais.runners import budgets, pausing
 from jaxais.runners.loops import ChainSteps, Steps
 from jaxais.runners.progress import ProgressBar
 
@@ -179,9 +180,9 @@ _value = jax.jit(Target.__call__)  # so that a target is traced for its digest o
 
 def _as_begun(sampler: Any, num_warmup: int | None, checkpoint: PathLike | None) -> tuple[Any, int | None]:
     """A run that is to be resumed keeps the defaults that it began with: its kernels', and its `num_warmup`."""
-    if checkpoint is None or not (path := archive.checked_path("checkpoint", checkpoint)).exists():
+    if checkpoint is None or not (path := container.checked_path("checkpoint", checkpoint)).exists():
         return sampler, num_warmup
-    header, arrays = archive.read(path, "checkpoint")
+    header, arrays = container.read(path, "checkpoint")
 
     def has_defaults(node: Any) -> bool:
         return hasattr(type(node), "as_stored")

@@ -15,12 +15,13 @@ from jax.sharding import Mesh
 from jaxais._jax.fingerprints import is_key
 from jaxais._jax.program import Program
 from jaxais._jax.staging import is_alone
+from jaxais.archive import identity
+from jaxais.archive.checkpoint import Checkpoint, checked_path
+from jaxais.archive.container import PathLike
 from jaxais.core import checks, devices, host, memory
-from jaxais.core.archive import PathLike
 from jaxais.core.module import Module, PyTree
 from jaxais.core.precision import Precise
-from jaxais.runners import batches, identity, old_studies
-from jaxais.runners.checkpoint import Checkpoint, checked_path
+from jaxais.runners import batches, old_studies
 from jaxais.runners.pausing import Pause
 from jaxais.runners.progress import ProgressBar
 

@@ -12,8 +12,8 @@ from jaxais._jax import derivatives, jumps, traced_indices
 from jaxais._jax.program import snapshot
 from jaxais._jax.staging import is_outermost
 from jaxais._jax.widening import with_64_bit_leaves, with_64_bits
+from jaxais.archive.container import PathLike
 from jaxais.core import checks, control, memory
-from jaxais.core.archive import PathLike
 from jaxais.core.functions import up_to_date, user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static

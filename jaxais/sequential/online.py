@@ -18,8 +18,8 @@ from jax import Array
 from jaxais._jax import derivatives, indices, jumps
 from jaxais._jax.staging import is_alone, is_outermost
 from jaxais._jax.widening import with_64_bit_leaves, with_64_bits
+from jaxais.archive.container import PathLike
 from jaxais.core import checks, control, memory
-from jaxais.core.archive import PathLike
 from jaxais.core.functions import user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static

@@ -4,10 +4,11 @@ from typing import Any
 
 from jaxais._jax.program import snapshot
 from jaxais._jax.staging import is_alone
-from jaxais.core.archive import PathLike
+from jaxais.archive import identity
+from jaxais.archive.checkpoint import Checkpoint, checked_path
+from jaxais.archive.container import PathLike
 from jaxais.core.module import PyTree
-from jaxais.runners import identity, pausing
-from jaxais.runners.checkpoint import Checkpoint, checked_path
+from jaxais.runners import pausing
 from jaxais.runners.progress import ProgressBar
 
 

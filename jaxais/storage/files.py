@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxais.auto.fit import Fit
-from jaxais.auto.resuming import State
-from jaxais.core import archive, checks, memory, precision
-from jaxais.core.archive import PathLike
+from jaxais.archive import container
+from jaxais.archive.container import PathLike
+from jaxais.auto.results.fit import Fit
+from jaxais.auto.stored.resuming import State
+from jaxais.core import checks, memory, precision
 from jaxais.core.module import PyTree
 from jaxais.estimates.compact import Compact
 from jaxais.estimates.result import Result
@@ -35,7 +36,7 @@ def save(
         num_samples: how many draws a compact result keeps. By default it is 2,000.
         model: for a compact result, as for `to_arviz`.
     """
-    file = archive.checked_path("path", path)
+    file = container.checked_path("path", path)
     if type(result) not in records.RESULTS:
         raise TypeError(
             "result must be what run, run_filter, sample or study returned, or an Integrator's state, not a "
@@ -50,7 +51,7 @@ def save(
         raise ValueError("num_samples and model are for a compact result. Pass compact=True too.")
     writer = records.Writer()
     header = {"result": writer.value("result", result), "origin": getattr(result, "origin", None)}
-    archive.write(file, "result", header, writer.arrays)
+    container.write(file, "result", header, writer.arrays)
 
 
 @precision.at_own_precision
@@ -69,10 +70,10 @@ def _compact(result: Any, count: int, model: Any) -> Compact:
 
 def require_replaceable(path: PathLike, *, is_state: bool = False) -> None:
     """Refuse a path that `save` would."""
-    file = archive.checked_path("path", path)
-    archive.require_writable(file)
-    archive.require_unprotected(file)
-    if file.exists() and records.holds_a_state(archive.read(file, "result")[0]) and not is_state:
+    file = container.checked_path("path", path)
+    container.require_writable(file)
+    container.require_unprotected(file)
+    if file.exists() and records.holds_a_state(container.read(file, "result")[0]) and not is_state:
         raise ValueError(
             f"{file} holds the state of an Integrator, from which a run can go on. It was left as it is: give another "
             "path."
@@ -89,8 +90,8 @@ def load(path: PathLike, *, like: PyTree = None) -> Any:
         like: an example of one position, or of one state of a filter. Give it if those were of your own class, such as
             an Equinox module or a named tuple. Without it, they come back as dicts of their fields.
     """
-    file = archive.checked_path("path", path)
-    header, arrays = archive.read(file, "result")
+    file = container.checked_path("path", path)
+    header, arrays = container.read(file, "result")
     is_wide = not jax.enable_x64.value and any(array.dtype == np.float64 for array in arrays.values())
     try:
         with jax.enable_x64(is_wide or jax.enable_x64.value):

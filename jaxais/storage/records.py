@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxais.auto import old_files
-from jaxais.auto.event import Probability
-from jaxais.auto.fit import Annealed
-from jaxais.auto.integrating import Cloud
-from jaxais.auto.reported import Reported
-from jaxais.auto.result import Direct
-from jaxais.auto.resuming import State
-from jaxais.auto.space import Bounds, Space
+from jaxais.auto.bridge.importance import Cloud
+from jaxais.auto.results.direct import Direct
+from jaxais.auto.results.event import Probability
+from jaxais.auto.results.fit import Annealed
+from jaxais.auto.results.reported import Reported
+from jaxais.auto.stored import old_files
+from jaxais.auto.stored.resuming import State
 from jaxais.core.layout import Layout
 from jaxais.core.marks import Marked
 from jaxais.core.module import Module, PyTree
@@ -46,6 +45,7 @@ from jaxais.sequential.online import OnlineResult
 from jaxais.sequential.result import FilterResult
 from jaxais.sequential.state import FilterState, FilterStep
 from jaxais.storage import trees
+from jaxais.transforms.space import Bounds, Space
 
 
 def _same(*names: str) -> dict[str, str]:

@@ -14,20 +14,22 @@ from jax.sharding import Mesh
 
 from jaxais._jax.program import Program
 from jaxais._jax.staging import is_alone
-from jaxais.auto import evaluators, posing, rounding
+from jaxais.archive import identity
+from jaxais.archive.checkpoint import Checkpoint, checked_path
+from jaxais.archive.container import PathLike
+from jaxais.auto import flattening
 from jaxais.auto.arguments import Arguments
+from jaxais.auto.driver import evaluators, rounding
 from jaxais.auto.first_pass import first_pass
 from jaxais.auto.sample import sample
 from jaxais.core import checks, devices, functions, host, memory, roundoff
-from jaxais.core.archive import PathLike
 from jaxais.core.module import PyTree
 from jaxais.core.target import Target
 from jaxais.estimates import overview
 from jaxais.estimates.compact import Compact
 from jaxais.estimates.result import Result
 from jaxais.models.model import Model
-from jaxais.runners import batches, identity
-from jaxais.runners.checkpoint import Checkpoint, checked_path
+from jaxais.runners import batches
 from jaxais.runners.pausing import NO_PAUSE, Pause
 from jaxais.runners.progress import ProgressBar, is_watched
 from jaxais.workflow.data_sets import DataSets, Group
@@ -133,7 +135,7 @@ class _Job:
 
     def _posed(self, index: int) -> tuple[Any, Any, Arguments]:
         """What `build` gave, the target that the stages would get, and their arguments. All are checked."""
-        view, given = posing.posed(built := self.build(self.sets[index]), draws=None, **self.options)
+        view, given = flattening.posed(built := self.build(self.sets[index]), draws=None, **self.options)
         return built, built if view is None else view.target, given
 
     @functools.cached_property

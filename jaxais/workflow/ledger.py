@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxais.archive.checkpoint import Contents
 from jaxais.core.marks import Marked
 from jaxais.estimates.compact import Compact
-from jaxais.runners.checkpoint import Contents
 from jaxais.storage import records
 
 WAITING, WANTS_MORE, DONE = range(3)

@@ -15,12 +15,12 @@ from scipy import stats
 import jaxais
 from bench import published
 from jaxais import SamplingWarning
-from jaxais.auto import going_on
-from jaxais.auto.annealing import bennett, dynamics
-from jaxais.auto.annealing import stage as annealing
-from jaxais.auto.annealing.dynamics import Motion, Point
-from jaxais.auto.mapping.chains import where
-from jaxais.core import archive
+from jaxais.archive import container
+from jaxais.auto.bridge.annealing import bennett, dynamics
+from jaxais.auto.bridge.annealing import stage as annealing
+from jaxais.auto.bridge.annealing.dynamics import Motion, Point
+from jaxais.auto.check import going_on
+from jaxais.auto.learn.chains import where
 from tests.helpers import assert_same, assert_unbiased
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -199,7 +199,7 @@ def test_a_stopped_run_resumes_and_shows_its_progress_in_a_terminal(
     annealed, failing, crashes, tmp_path, capsys, monkeypatch
 ):
     crashes(lambda: sample(checkpoint=tmp_path / "state"), 300)
-    assert archive.read(tmp_path / "state", "checkpoint")[0]["phase"] == "annealing"
+    assert container.read(tmp_path / "state", "checkpoint")[0]["phase"] == "annealing"
     monkeypatch.undo()
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert_same(sample(checkpoint=tmp_path / "state"), annealed)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxais
-from jaxais.auto.machine import Machine
+from jaxais.auto.driver.machine import Machine
 from tests.helpers import LOG_Z, MEAN, assert_same, gaussian, log_gaussian
 
 INIT = {"a": 0.0, "b": np.zeros(1)}

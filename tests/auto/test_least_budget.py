@@ -10,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxais
-from jaxais.core import archive
+from jaxais.archive import container
 from tests.helpers import assert_same
 
 DIM = 3
@@ -48,7 +48,7 @@ def test_stopped_in_every_stage_it_ends_as_an_unbroken_run_does(key, crashes, tm
     path, wanted, stages = tmp_path / "state", sample(key, 1.0, 0.5), []
     while "integrating" not in stages:
         crashes(lambda: sample(key, 1.0, 0.5, checkpoint=path), 1)
-        stages.append(archive.read(path, "checkpoint")[0]["stage"])
+        stages.append(container.read(path, "checkpoint")[0]["stage"])
     assert set(stages) == {"tempering", "refining", "probing", "integrating"}
     assert_same(sample(key, 1.0, 0.5, checkpoint=path, progress=True), wanted)
     assert f"{wanted.num_evals}/4000 " in capsys.readouterr().err

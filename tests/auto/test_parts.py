@@ -6,10 +6,10 @@ import pytest
 from jax.scipy.stats import norm
 from scipy import stats
 
-from jaxais.auto import densities, fitting
-from jaxais.auto.mapping import layers
-from jaxais.auto.mapping.record import Record
-from jaxais.auto.modes import Modes, Peaks
+from jaxais.auto.explore.peaks import Modes, Peaks
+from jaxais.fit import densities, mixtures
+from jaxais.fit.triangular import layers
+from jaxais.fit.triangular.record import Record
 from tests.helpers import COV, MEAN
 
 FAR = MEAN + np.array([12.0, 0.0])
@@ -26,7 +26,7 @@ def test_em_reaches_the_moments_that_the_weights_describe(rng):
     points = np.concatenate([rng.multivariate_normal(centre, COV, count) for centre in (MEAN, FAR)])
     weights = np.repeat([0.25, 0.75], count) / count
     start = mixture_at([[3, 1], [10, 1], [0, 0]], [0.5, 0.5, 0])
-    found = jax.jit(fitting.improve, static_argnames="steps")(start, points, weights, steps=10)
+    found = jax.jit(mixtures.improve, static_argnames="steps")(start, points, weights, steps=10)
     np.testing.assert_allclose(found.weights, [0.25, 0.75, 0], atol=1e-6)
     np.testing.assert_allclose(found.proposals.centres[:2], [MEAN, FAR], atol=4 / np.sqrt(count))
     factors = found.proposals.factor[:2]
@@ -36,7 +36,7 @@ def test_em_reaches_the_moments_that_the_weights_describe(rng):
 def test_pruning_drops_a_copy_and_keeps_a_light_mode(rng):
     points = rng.normal(size=(2000, 2)) + np.where(np.arange(2000) < 20, 12, 0)[:, None]
     start = mixture_at([[0, 0], [0.01, 0], [12, 12]], [0.6, 0.39, 0.01])
-    found = jax.jit(fitting.prune)(start, points, np.full(2000, 1 / 2000))
+    found = jax.jit(mixtures.prune)(start, points, np.full(2000, 1 / 2000))
     np.testing.assert_allclose(found.weights, [0.99, 0, 0.01], atol=1e-6)
 
 

@@ -13,10 +13,9 @@ import pytest
 from scipy import stats
 
 import jaxais
-from jaxais.auto import old_files, record
+from jaxais.archive import container, identity
 from jaxais.auto.plan import Plan
-from jaxais.core import archive
-from jaxais.runners import identity
+from jaxais.auto.stored import old_files, record
 from tests.auto import test_integrator
 from tests.auto.stopped import CALLS, KEY, plain
 from tests.helpers import LOG_Z, assert_same
@@ -33,7 +32,7 @@ def assert_right(result, log_evidence, budget=8000):
 
 
 def stored_state(name):
-    header, arrays = archive.read(OLD / f"{name}.npz", "checkpoint")
+    header, arrays = container.read(OLD / f"{name}.npz", "checkpoint")
     parts = [[arrays[f"{i}/{j}"] for j in range(count)] for i, count in enumerate(header["parts"])]
     return old_files.of_a_checkpoint(parts, header, None)[0], int(parts[0][1])
 
@@ -68,12 +67,12 @@ def test_the_rarer_stages_have_a_record_too(name, phase):
 
 
 def test_an_old_run_still_knows_the_modes_that_its_climbers_reached(tmp_path):
-    header, arrays = archive.read(OLD / "plain_refining.npz", "checkpoint")
+    header, arrays = container.read(OLD / "plain_refining.npz", "checkpoint")
     centres, *rest, visits = (arrays[f"1/{n}"] for n in range(19, 25))
     centres[1], visits[:2] = 50.0, 2  # a second peak like the first, which the mixture lacks
     for array in rest:
         array[1] = array[0]
-    archive.write(tmp_path / "two", "checkpoint", header, arrays)
+    container.write(tmp_path / "two", "checkpoint", header, arrays)
     with pytest.warns(RuntimeWarning), pytest.warns(jaxais.SamplingWarning, match="modes"):
         assert plain(checkpoint=tmp_path / "two").alarms["modes"]
 
@@ -98,10 +97,10 @@ def test_so_does_an_integrator_with_the_batch_that_was_under_way(stage):
 
 def test_the_stable_names_have_not_changed(crashes, tmp_path):
     crashes(lambda: plain(checkpoint=tmp_path / "state"), 30)
-    while archive.read(tmp_path / "state", "checkpoint")[0]["phase"] != "final":
+    while container.read(tmp_path / "state", "checkpoint")[0]["phase"] != "final":
         crashes(lambda: plain(checkpoint=tmp_path / "state"), 1)
     groups = {}
-    for name in archive.read(tmp_path / "state", "checkpoint")[1]:
+    for name in container.read(tmp_path / "state", "checkpoint")[1]:
         if name.startswith("record/"):
             groups.setdefault(name.split("/")[1], set()).update(name.split("/")[2:])
     groups["map"] = {name.rpartition("/")[2] for name in record.MAP.values()}
@@ -123,9 +122,9 @@ def test_a_later_release_keeps_the_stored_plan_and_goes_on_from_the_record_if_a_
 ):
     path, wanted, of = tmp_path / "state", plain(), Plan.of
     crashes(lambda: plain(checkpoint=path), 30)
-    header, arrays = archive.read(path, "checkpoint")
+    header, arrays = container.read(path, "checkpoint")
     arrays["stage/trips"] = arrays.pop("stage/number")
-    archive.write(tmp_path / "renamed", "checkpoint", header, arrays)
+    container.write(tmp_path / "renamed", "checkpoint", header, arrays)
     monkeypatch.setattr(identity, "software", lambda: "a later release")
     with pytest.warns(RuntimeWarning, match="goes on from what it had learned"):
         assert_right(plain(checkpoint=tmp_path / "renamed"), LOG_Z)

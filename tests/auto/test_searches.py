@@ -11,9 +11,9 @@ from scipy import stats
 
 import jaxais
 from bench import many_modes
-from jaxais.auto.searches import refitting
-from jaxais.auto.searches.census import Census
-from jaxais.models.chart import Chart
+from jaxais.auto.explore.searches import refitting
+from jaxais.auto.explore.searches.census import Census
+from jaxais.transforms.chart import Chart
 from tests.auto.test_modes import CLUSTERS, ONE_MODE, four_means
 from tests.helpers import assert_same
 

@@ -80,8 +80,8 @@ def test_a_constraint_renormalises_the_prior_and_a_pool_of_ones_own_stays_open(t
 
 
 def test_a_run_that_a_signal_stopped_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxais.runners.checkpoint._SECONDS_BETWEEN_WRITES", 0)
-    monkeypatch.setattr("jaxais.runners.checkpoint._WORK_PER_WRITE", 0)
+    monkeypatch.setattr("jaxais.archive.checkpoint._SECONDS_BETWEEN_WRITES", 0)
+    monkeypatch.setattr("jaxais.archive.checkpoint._WORK_PER_WRITE", 0)
     with pytest.raises(SystemExit, match="130"):
         run(tmp_path, likelihood=Likelihood(15_000), budget=20_000)
     result = run(tmp_path, likelihood=(rest := Likelihood()), budget=20_000)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxais.fit import sparse_map
+from jaxais.fit.sparse import sparse_map
 from jaxais.proposals.triangular.sparse import SparseMap
 
 DIM, COUNT = 600, 800

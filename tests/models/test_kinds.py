@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxais
-from jaxais.auto import posing
-from jaxais.auto.turning import FIRST_CUT
+from jaxais.auto import flattening
+from jaxais.auto.explore.circles import FIRST_CUT
 from tests.helpers import assert_estimates, assert_same
 
 PERIOD = 2 * np.pi
@@ -106,7 +106,7 @@ def test_a_wide_integer_has_a_slope_and_leaves_the_others_their_gradients():
 
     options = dict.fromkeys(("budget", "periodic", "scale", "tolerance", "draws"))
     bounds = {"n": 0, "x": -np.inf}, np.inf
-    view, given = posing.posed(
+    view, given = flattening.posed(
         log_density, {"n": 9.0, "x": 0.0}, bounds=bounds, integer={"n": True, "x": False}, **options
     )
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(view)))(np.array([[400.3, 1.0], [0.2, 2.0]]))

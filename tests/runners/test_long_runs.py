@@ -16,10 +16,10 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxais
+from jaxais.archive import container, identity
 from jaxais.cli.bench.answers import Level
-from jaxais.core import archive
 from jaxais.core.module import Module
-from jaxais.runners import identity, pausing
+from jaxais.runners import pausing
 from tests.helpers import assert_same, gaussian, log_gaussian
 
 KEY = jax.random.key(0)
@@ -145,8 +145,8 @@ def test_so_do_those_of_the_second(key, assert_resumes):
 
 def test_arrays_that_have_changed_places_are_found_by_name(crashes, tmp_path):
     crashes(lambda: run(checkpoint=tmp_path / "state"), 3)
-    header, arrays = archive.read(tmp_path / "state", "checkpoint")
-    archive.write(tmp_path / "state", "checkpoint", header, dict(reversed(arrays.items())))
+    header, arrays = container.read(tmp_path / "state", "checkpoint")
+    container.write(tmp_path / "state", "checkpoint", header, dict(reversed(arrays.items())))
     assert_same(run(checkpoint=tmp_path / "state"), run())
 
 
@@ -173,8 +173,8 @@ def test_after_an_upgrade_a_run_is_known_by_its_first_piece_of_work(crashes, tmp
         run(jax.random.key(1), checkpoint=path, num_steps=31)
     assert path.read_bytes() == before
 
-    header, arrays = archive.read(path, "checkpoint")
-    archive.write(
+    header, arrays = container.read(path, "checkpoint")
+    container.write(
         tmp_path / "reshaped", "checkpoint", header, arrays | {"outputs/samples": arrays["outputs/samples"][1:]}
     )
     with pytest.warns(RuntimeWarning, match=f"written by {writer}, and this is a later release") as caught:
@@ -272,7 +272,7 @@ run(checkpoint=sys.argv[1])
     with child(code, path := tmp_path / "state") as process:
         assert process.stdout.readline()
     assert process.returncode == -signal.SIGKILL
-    assert archive.read(path, "checkpoint")[1]["steps"] == 9
+    assert container.read(path, "checkpoint")[1]["steps"] == 9
     assert len(list(tmp_path.iterdir())) == 2
     assert_same(run(checkpoint=path), run())
     assert list(tmp_path.iterdir()) == [path]

@@ -13,7 +13,7 @@ import pytest
 
 import jaxais
 from jaxais import mcmc, sequential
-from jaxais.core import archive
+from jaxais.archive import container
 from jaxais.storage import trees
 from tests import results
 from tests.helpers import assert_same
@@ -223,7 +223,7 @@ def test_bad_arguments_are_refused(tmp_path):
 def test_any_flipped_bit_or_cut_is_called_damage_or_changes_nothing(tmp_path, rng):
     """The second is for what a ZIP holds beside the data, such as dates."""
     path, arrays = tmp_path / "r", {"a": np.arange(3.0), "b": np.ones((2, 2), bool), "c": np.int32(7)}
-    archive.write(path, "checkpoint", {}, arrays)
+    container.write(path, "checkpoint", {}, arrays)
     whole = path.read_bytes()
     directory = whole.index(b"PK\1\2")
     bits = [*rng.choice(8 * directory, 1000, replace=False), *range(8 * directory, 8 * len(whole))]
@@ -232,7 +232,7 @@ def test_any_flipped_bit_or_cut_is_called_damage_or_changes_nothing(tmp_path, rn
         path.write_bytes(data)
         try:
             np.testing.assert_equal(
-                archive.read(path, "checkpoint"), ({"version": archive.VERSION, "holds": "checkpoint"}, arrays)
+                container.read(path, "checkpoint"), ({"version": container.VERSION, "holds": "checkpoint"}, arrays)
             )
         except ValueError as error:
             assert "truncated or damaged" in str(error)
@@ -283,10 +283,10 @@ def test_a_writer_succeeds_though_another_finishes_while_it_is_paused(tmp_path, 
 
 def test_two_writers_may_share_a_path(tmp_path):
     def write(n):
-        archive.write(tmp_path / "shared", "result", {"writer": n}, {"x": np.full(1000, n)})
+        container.write(tmp_path / "shared", "result", {"writer": n}, {"x": np.full(1000, n)})
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(write, range(200)))
-    header, arrays = archive.read(tmp_path / "shared", "result")
+    header, arrays = container.read(tmp_path / "shared", "result")
     assert set(arrays["x"]) == {header["writer"]}
     assert [path.name for path in tmp_path.iterdir()] == ["shared"]

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 from jaxais import problems
 from jaxais._jax.fingerprints import on_host
-from jaxais.auto import going_on
+from jaxais.auto.check import going_on
 from jaxais.auto.sample import sample
 from jaxais.cli.bench import rows
 from jaxais.cli.bench.rows import Row

@@ -16,16 +16,16 @@ from jax import Array
 
 from jaxais._jax import compiling
 from jaxais._jax.staging import is_alone
+from jaxais.archive.container import PathLike
 from jaxais.core import checks, host, memory, optional
-from jaxais.core.archive import PathLike
 from jaxais.core.marks import Marked
 from jaxais.interop.functions import Functions, NumpyTarget
 from jaxais.interop.generative import Values, kept_among
 from jaxais.interop.stan import evidence, methods, source
 from jaxais.interop.stan.priors import NoEvidence, Outline
 from jaxais.interop.stan.variables import Variables
-from jaxais.interop.warps import called_back
 from jaxais.models.model import Coordinates, Model, Session
+from jaxais.transforms.warps import called_back
 
 _PROBES, _RADIUS = 100, 2  # as Stan looks for a start
 _WORTH_A_THREAD = 5e-5  # seconds for a gradient; below it the threads only wait for Python's lock

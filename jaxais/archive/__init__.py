@@ -1,0 +1,1 @@
+"""Arrays and checkpoints by name, with the migrations that run as a file loads. Nothing here knows a sampler."""

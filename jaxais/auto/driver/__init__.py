@@ -1,0 +1,1 @@
+"""Running the stages, and answering them with the target's values."""

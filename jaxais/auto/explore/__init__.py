@@ -1,0 +1,1 @@
+"""The first step: finding where the mass is."""

@@ -1,1 +1,0 @@
-"""Learning a triangular map, for a target that the Gaussian mixture cannot follow."""

@@ -1,0 +1,1 @@
+"""Fitting a sparse map to draws and their gradients, in NumPy."""

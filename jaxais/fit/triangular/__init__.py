@@ -1,0 +1,1 @@
+"""Fitting a triangular map to draws and their gradients."""
