@@ -40,7 +40,7 @@ def fitted_to(latent: Array, standard: Marginals, sizes: Array) -> Marginals:
 
     def step(mixture: Marginals, _: None) -> tuple[Marginals, None]:
         """A guard keeps its shape and at least its weight, and each Gaussian is drawn a little towards the whole."""
-        shares = stored(jax.nn.softmax(stored(jnp.stack(mixture.log_terms(places))), axis=0))
+        shares = stored(jax.nn.softmax(mixture.log_terms(places), axis=0))
         totals, sums, squares = jnp.sum(powers[:, None] * shares, axis=-1)
         centres = sums / (totals + 1e-6)
         variances = (jnp.maximum(squares - centres * sums, 0) + 0.3 / sizes) / (totals + 0.3 / sizes)

@@ -40,6 +40,19 @@ def _free_in(form: Array, previous: Array) -> Array:
     return jnp.hstack([jnp.broadcast_to(is_linear | (form >= 2), of_means.shape), of_means])
 
 
+def _pairs(rows: Array) -> Array:
+    """The product of each row with itself and with each later one."""
+    left, right = np.triu_indices(len(rows))
+    return rows[left.astype(np.int32)] * rows[right.astype(np.int32)]
+
+
+def _places(size: int) -> np.ndarray:
+    """At [i, j], where the product of those rows is among the `_pairs`."""
+    places = np.zeros((size, size), np.int32)
+    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(places, places.T)
+
+
 class _Trial(Module):
     """Some coefficients, and what they give at each draw."""
 
@@ -56,11 +69,13 @@ class Regression(Module):
     values: Array
     gradients: Array | None
     terms: Array  # (terms, n)
+    products: Array  # (n, pairs of terms)
     weights: Array  # of the draws, in the likelihood
 
     @classmethod
     def of(cls, values: Array, gradients: Array | None, parents: Array, weights: Array) -> "Regression":
-        return cls(values, gradients, stored(jnp.stack(terms_of(parents))), weights)
+        terms = stored(jnp.stack(terms_of(parents)))
+        return cls(values, gradients, terms, stored(_pairs(terms).T), weights)
 
     def fit(self, start: Array, effective_size: Array, *, is_thorough: bool) -> Array:
         """The best of four forms, each of which must pay for what it adds. It stops at one that is exact.
@@ -148,19 +163,18 @@ class Regression(Module):
         cross = -trust * z / first
         second = stored(jnp.sqrt(w * (jnp.maximum(z * z, 1) / 2 + trust * z * z / (w + trust))))
         pull = (w * z + trust * errors) / first
-        goals = jnp.concatenate([pull, (w * (1 - z * z) / 2 - trust * errors * z - cross * pull) / second])
+        goal = (w * (1 - z * z) / 2 - trust * errors * z - cross * pull) / second
 
+        # A coefficient's derivative is a term times that of one of four outputs: each Gaussian's log precision and mean.
         of_mean = trial.shares * first / scale
-        of_scale = of_mean * (trial.means - trial.mean) + trial.shares * cross
-        of_scale, of_mean = (
-            stored(jnp.stack(pair, axis=1))[:, None]
-            for pair in ((of_scale, trial.shares * second), (of_mean, jnp.zeros_like(of_mean)))
-        )
-        parts = [part * self.terms[:, None] for part in (of_scale, of_mean)]
-        rows = stored(jnp.concatenate(parts, axis=1)).reshape(trial.coefficients.size, -1)
+        pairs = (of_mean * (trial.means - trial.mean) + trial.shares * cross, of_mean), (trial.shares * second, 0 * of_mean)
+        ones, others = (stored(jnp.stack(pair, axis=1)).reshape(4, -1) for pair in pairs)
+        table = linalg.matmul(stored(_pairs(ones) + _pairs(others)), self.products)
+        curvature = table[_places(4)[:, None, :, None], _places(TERMS)[:, None]].reshape(len(is_free), -1)
+        slope = linalg.matmul(stored(ones * stored(pull) + others * stored(goal)), self.terms.T).ravel()
 
-        identity = jnp.eye(len(rows), dtype=z.dtype)
-        curvature = linalg.matmul(rows, rows.T) * (is_free & is_free[:, None]) / len(z) + _PENALTY * identity
-        slope = linalg.matmul(rows, stored(goals)) / len(z) - _PENALTY * trial.coefficients.ravel()
+        identity = jnp.eye(len(is_free), dtype=z.dtype)
+        curvature = curvature * (is_free & is_free[:, None]) / len(z) + _PENALTY * identity
+        slope = slope / len(z) - _PENALTY * trial.coefficients.ravel()
         factor, _ = linalg.safe_cholesky(curvature * (1 + damping * identity))
         return jax.scipy.linalg.cho_solve((factor, True), slope * is_free).reshape(trial.coefficients.shape)

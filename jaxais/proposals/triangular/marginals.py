@@ -5,6 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxais._jax.staging import stored
@@ -20,19 +21,19 @@ class Marginals(Module):
     centres: Array
     widths: Array
 
-    def log_terms(self, points: Array) -> list[Array]:
-        """Each component's weighted log density, at each coordinate of each point."""
-        heights = jnp.log(self.weights / self.widths)[..., None]
-        offsets = [(points - c[:, None]) / w[:, None] for c, w in zip(self.centres, self.widths, strict=True)]
-        shapes = [-(offset * offset + math.log(2 * math.pi)) / 2 for offset in offsets[:-1]]
-        shapes.append(-jnp.abs(offsets[-1]) - 2 * jnp.log1p(jnp.exp(-jnp.abs(offsets[-1]))))
-        return [height + shape for height, shape in zip(heights, shapes, strict=True)]
+    def log_terms(self, points: Array) -> Array:
+        """`(GAUSSIANS + 1, d, n)`: each component's weighted log density, at each coordinate of each point."""
+        heights, centres, widths = map(stored, (jnp.log(self.weights / self.widths), self.centres, self.widths))
+        offsets = (points - centres[..., None]) / widths[..., None]
+        guard = stored(-jnp.abs(offsets[-1]) - 2 * jnp.log1p(jnp.exp(-jnp.abs(offsets[-1]))))
+        is_guard = np.arange(GAUSSIANS + 1)[:, None, None] == GAUSSIANS
+        return stored(heights[..., None] + jnp.where(is_guard, guard, -(offsets * offsets + math.log(2 * math.pi)) / 2))
 
     def log_each(self, points: Array) -> Array:
         """The log density of each coordinate of each point."""
-        terms = self.log_terms(points)
+        terms = list(self.log_terms(points))
         top = stored(functools.reduce(jnp.maximum, terms))
-        return stored(top + jnp.log(sum(jnp.exp(term - top) for term in terms)))
+        return stored(top + jnp.log(stored(sum(jnp.exp(term - top) for term in terms))))
 
     def log_prob_and_slope(self, points: Array) -> tuple[Array, Array]:
         """The log density of each point, and its gradient."""
