@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxais
-from jaxais._jax import guards
+from jaxais._jax import factorisations, guards
 from jaxais.core.functions import user_function
 from tests.helpers import shared_batches
 
@@ -101,3 +102,17 @@ def test_on_all_cores_sample_ends_with_many_parameters_or_two_gaussian_processes
     assert abs(many - 65 * np.log(2 * np.pi) / 2) < 0.1
     grid = np.stack(np.meshgrid(*[np.linspace(-4, 6, 41)] * 2), axis=-1).reshape(-1, 2)
     assert abs(processes - jax.nn.logsumexp(jax.lax.map(two_processes, grid)) - np.log(0.25**2)) < 0.02
+
+
+def test_blas_has_one_thread_only_while_a_program_runs():
+    def threads(*_):
+        return [{pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["internal_api"] == "openblas"}]
+
+    def nested(leaves):
+        return factorisations.on_one_blas_thread(threads, leaves) + threads()
+
+    factorisations._BLAS.__dict__.pop("_libraries", None)  # other tests may have loaded more of them
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        assert all(counts <= {1} for counts in factorisations.on_one_blas_thread(nested, []))
+        assert threads() == before

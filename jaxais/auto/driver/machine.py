@@ -15,13 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxais._jax import compiling
+from jaxais._jax import compiling, process
 from jaxais._jax.compiling import Compiler, Executable
+from jaxais._jax.factorisations import on_one_blas_thread
 from jaxais._jax.staging import entry_point
 from jaxais.auto.driver import derivatives
 from jaxais.auto.driver.evaluators import evaluate
 from jaxais.auto.driver.forward_mode import ForwardFallback
 from jaxais.auto.driver.stage import Batch, Stage
+from jaxais.auto.plan import FEW_DIMENSIONS, SPARSE_DIM
 from jaxais.core import control, memory
 from jaxais.core.module import Module, PyTree, static
 from jaxais.runners.pausing import Pause
@@ -80,12 +82,13 @@ class _Compiled:
         return Compiler(_ask, _effort(self.stage.is_brief), is_rough=True).ahead(self.stage)
 
     @functools.cached_property
-    def tell(self) -> Executable:
+    def tell(self) -> Callable[..., tuple[list[Array], ...]]:
         (batch,) = self.ask.shapes
         answers = batch.log_jacobians, batch.points if self.stage.wants_gradients else None
-        return Compiler(_tell, _effort(self.stage.is_brief), is_rough=True, donates=True).ahead(
-            self.stage, batch, answers
-        )
+        compiler = Compiler(_tell, _effort(self.stage.is_brief), is_rough=True, donates=True)
+        tell = compiler.ahead(self.stage, batch, answers)
+        is_middling = FEW_DIMENSIONS < batch.points.shape[1] <= SPARSE_DIM
+        return functools.partial(on_one_blas_thread, tell) if is_middling and process.is_on_cpu() else tell
 
     @property
     def size(self) -> int:
@@ -119,7 +122,8 @@ class Machine:
             self.stages[kind.NAME], stage = _Compiled(begin), begin.shapes[0]
             if not kind.IS_RARE:
                 _ = self.stages[kind.NAME].tell
-        self._conclude = Compiler(_conclude, _effort(stage.ends_briefly)).ahead(_Handover(stage, conclude))
+        is_narrow = stage.found.mixture.layout.dim <= FEW_DIMENSIONS
+        self._conclude = Compiler(_conclude, _effort(stage.ends_briefly and is_narrow)).ahead(_Handover(stage, conclude))
 
     @functools.cached_property
     def _detour(self) -> "Machine":
@@ -207,7 +211,7 @@ class Machine:
 
 
 def _effort(is_brief: bool) -> str:
-    return "none" if is_brief else "quick"
+    return "none" if is_brief else "shared"
 
 
 @functools.lru_cache(maxsize=16)

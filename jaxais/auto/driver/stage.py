@@ -13,7 +13,7 @@ from jax import Array
 from jaxais._jax.staging import stored_by_coordinate
 from jaxais.auto.explore.necks import Heights
 from jaxais.auto.explore.peaks import Modes
-from jaxais.auto.plan import FEW_DIMENSIONS, Plan
+from jaxais.auto.plan import Plan
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.tally import Tally
 from jaxais.numerics import random
@@ -132,7 +132,7 @@ class Stage(Module):
     @property
     def ends_briefly(self) -> bool:
         """The same for its `finish` and the next stage's `begin`."""
-        return self.found.mixture.layout.dim <= FEW_DIMENSIONS
+        return self.found.plan.fits_a_mixture
 
     def ask(self) -> Batch:
         raise NotImplementedError

@@ -70,6 +70,10 @@ class MeanField(Stage):
     def wants_gradients(self) -> bool:
         return True
 
+    @property
+    def is_brief(self) -> bool:
+        return self.ends_briefly
+
     def _gaussian_at(self, point: Array) -> tuple[Array, Array]:
         shift, log_stretch = point.reshape(2, -1)
         return self.centre + self.width * shift, self.width * jnp.exp(log_stretch)

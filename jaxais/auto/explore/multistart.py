@@ -23,6 +23,7 @@ _PROBE = 0.5  # the curvature is measured over this many frame widths, which smo
 _NUDGE, _NOISE = 1e-3, 1  # in frame widths, and the change in log density over that which shows rounding noise
 _MAX_RESCALE = 1e3  # of a frame's axis in one measurement
 _SETTLED_GAIN = 0.05  # in log density
+_FEW_NUMBERS = 1 << 17
 
 
 class Multistart(Stage):
@@ -65,7 +66,7 @@ class Multistart(Stage):
 
     @property
     def is_brief(self) -> bool:
-        return self.ends_briefly
+        return self.peaks.frames.size <= _FEW_NUMBERS
 
     def ask(self) -> Batch:
         dim, probe = self.top_slope.shape[1], self.turn - CLIMB_STEPS

@@ -30,10 +30,6 @@ class ChainStage(Stage):
     """A stage whose Markov chains move among a map's latent points."""
 
     @property
-    def ends_briefly(self) -> bool:
-        return False
-
-    @property
     def wants_gradients(self) -> bool:
         return self.found.plan.has_gradient
 

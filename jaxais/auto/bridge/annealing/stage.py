@@ -92,6 +92,10 @@ class Annealing(ChainStage):
         )
 
     @property
+    def ends_briefly(self) -> bool:
+        return False
+
+    @property
     def is_done(self) -> Array:
         return self.least_turns <= 0
 
