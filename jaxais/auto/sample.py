@@ -124,7 +124,7 @@ def fitted(
         levels = limit_state and evaluators.traced_target(limit_state, *where)
         start = given.start(key, has_gradient=evaluators.is_differentiable(target, given.init), is_dense=True)
         start = start.replace(bounds=derivatives.fixed(start.bounds))
-        fit = machine.sample_in_a_trace(start, start.stages, conclude, target, levels)
+        fit = machine.sample_transformed(start, start.stages, conclude, target, levels)
         return (fit if levels else coverage.with_fixed_edges(fit, target))._finish(given.layout)
 
     evaluator = rounding.evaluator_of(log_density, *where)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxais._jax import compiling, factorisations, fingerprints, guards, program, staging
+from jaxais._jax import compiling, factorisations, fingerprints, guards, looping, program, staging
 
 SQUARE = np.eye(2) + 0.1
 
@@ -90,3 +90,20 @@ def test_the_compiler_knows_the_options_that_keep_a_gpu_repeatable(monkeypatch):
     assert staging.serial_options.__wrapped__()
     assert "xla_backend_optimization_level" in compiling._of_effort.__wrapped__("none", False)
     assert not staging.if_known(xla_no_such_option=True)
+
+
+def test_vmaps_alone_are_told_from_other_traces_and_can_be_taken_in_turn():
+    def count(x):
+        counts.append(looping.calls_in_turn())
+        return x
+
+    def in_python(x, y):
+        return looping.in_turn(lambda x, y: {"sum": jnp.asarray(float(x) + float(y))}, x, y)
+
+    counts, x, y = [], jnp.arange(3.0), jnp.arange(2.0)
+    jax.vmap(jax.vmap(count))(x[:, None] + y)
+    for other in jax.jit(jax.vmap(count)), jax.vmap(jax.grad(count)), jax.vmap(count, axis_name="runs"):
+        other(x)
+    assert counts == [6, np.inf, np.inf, np.inf]
+    table = jax.vmap(jax.vmap(in_python, (None, 0)), (0, None))(x, y)
+    np.testing.assert_array_equal(table["sum"], x[:, None] + y)

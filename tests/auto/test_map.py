@@ -132,7 +132,8 @@ def test_without_gradients_it_still_helps_and_a_saved_state_goes_on(tmp_path):
         assert_right(integrator.result(state), 0, 3e-3)
 
 
-def test_under_vmap_only_the_runs_that_need_it_use_the_map():
+@pytest.mark.parametrize("outer", [jax.jit, lambda f: f], ids=["compiled", "in turn"])
+def test_under_vmap_only_the_runs_that_need_it_use_the_map(outer):
     def evidence(steepness):
         def log_density(x):
             return norm.logpdf(x[0]) + norm.logpdf(x[1:], 0, jnp.exp(steepness * x[0])).sum()
@@ -140,7 +141,7 @@ def test_under_vmap_only_the_runs_that_need_it_use_the_map():
         result = jaxais.sample(jax.random.key(0), log_density, np.zeros(4), budget=50_000)
         return result.log_evidence, result.log_evidence_se, result.proposals.share, result.num_evals
 
-    errors, bars, shares, evals = jax.jit(jax.vmap(evidence))(jnp.array([0, 1.5]))
+    errors, bars, shares, evals = outer(jax.vmap(evidence))(jnp.array([0, 1.5]))
     assert np.all(np.abs(errors) < 4.5 * bars) and np.all(bars < 2e-3) and np.all(evals <= 50_000)
     assert shares[0] == 0 < shares[1]
 

@@ -23,9 +23,9 @@ _CAUSE = (
 class ForwardFallback:
     """An evaluator that looks at the first gradients of another, and if they are broken, takes them in forward mode."""
 
-    def __init__(self, evaluator: Evaluator, levels: Any = None) -> None:
+    def __init__(self, evaluator: Evaluator, levels: Any = None, *, is_allowed: bool = True) -> None:
         self._evaluator, self.levels = evaluator, levels  # the second gives the limit state of a rare event
-        self._goes_forward: bool | None = None  # until the first gradients
+        self._goes_forward: bool | None = None if is_allowed else False  # None until the first gradients
 
     def for_batches(self, size: int, with_gradients: bool) -> Callable[[Array], list[Any]]:
         usual = self._evaluator.for_batches(size, with_gradients)

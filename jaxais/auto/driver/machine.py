@@ -15,23 +15,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxais._jax import compiling, process
+from jaxais._jax import compiling, looping, process
 from jaxais._jax.compiling import Compiler, Executable
 from jaxais._jax.factorisations import on_one_blas_thread
 from jaxais._jax.staging import entry_point
 from jaxais.auto.driver import derivatives
-from jaxais.auto.driver.evaluators import evaluate
+from jaxais.auto.driver.evaluators import Compiled, evaluate
 from jaxais.auto.driver.forward_mode import ForwardFallback
 from jaxais.auto.driver.stage import Batch, Stage
 from jaxais.auto.plan import FEW_DIMENSIONS, SPARSE_DIM
 from jaxais.core import control, memory
 from jaxais.core.module import Module, PyTree, static
-from jaxais.runners.pausing import Pause
+from jaxais.runners.pausing import NO_PAUSE, Pause
 
 Stages = tuple[type[Stage], ...]
 
 _ASIDE, _PAUSE = -1, -2  # in place of a number of turns
 _LARGE = 1 << 26  # bytes of a run's draws, from which it is worth waiting for the compiler's account of them
+_FEW_RUNS = 256  # well below those whose vectorised program would repay its compiling
 _AHEAD = 0.1  # of the budget: how far Python may run ahead of the device, and so how late Ctrl-C may stop that
 
 
@@ -48,9 +49,28 @@ def sample_in_a_trace(
             batch, *evaluate(levels if stage.WANTS_LEVELS else constant, batch.points, stage.wants_gradients)
         )
 
-    for kind in (*stages[:-1], *first.detour) if first.detour else stages:
+    for kind in _in_a_row(stages, first.detour):
         stage = control.while_loop(lambda stage: ~stage.is_done, take_turn, kind.begin(stage.finish()))
     return conclude(stage, lambda log_weights, points: derivatives.following(log_weights, points, target))
+
+
+def sample_transformed(first: Any, stages: Stages, conclude: Callable[..., PyTree], target: Any, levels: Any) -> PyTree:
+    """`sample_in_a_trace`. Python takes the turns for a few runs under `vmap` alone, which then compile far less."""
+    if looping.calls_in_turn() > _FEW_RUNS or not process.is_on_cpu() or not compiling.is_unplaced(None):
+        with compiling.tracing_quickly():
+            return sample_in_a_trace(first, stages, conclude, target, levels)
+
+    def one(first: Any, *functions: Any) -> PyTree:
+        point = jax.ShapeDtypeStruct(first.init.shape, first.init.dtype)
+        evaluator = ForwardFallback(*(f and Compiled(f, point) for f in functions), is_allowed=False)
+        machine = Machine.of(first, stages, conclude, as_traced=True)
+        return machine.result(machine.compute(machine.start(first), evaluator, NO_PAUSE))
+
+    return looping.in_turn(one, first, target, levels)
+
+
+def _in_a_row(stages: Stages, detour: Stages) -> Stages:
+    return (*stages[:-1], *detour) if detour else stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,24 +126,30 @@ class Machine:
     """The stages, compiled one by one, and advanced from Python."""
 
     @staticmethod
-    def of(first: Any, stages: Stages, conclude: Callable[[Any], PyTree]) -> "Machine":
-        """The one that serves every `first` of these shapes."""
+    def of(first: Any, stages: Stages, conclude: Callable[[Any], PyTree], *, as_traced: bool = False) -> "Machine":
+        """The one that serves every `first` of these shapes. `as_traced`, it passes through the stages of a trace."""
         leaves, structure = jax.tree.flatten(first)
         kinds = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        description: Any = structure, kinds, stages, first.detour, conclude
+        description: Any = structure, kinds, stages, first.detour, conclude, as_traced
         return _machine(description, compiling.context())
 
-    def __init__(self, first: Any, stages: Stages, detour: Stages, conclude: Callable[[Any], PyTree]) -> None:
+    def __init__(
+        self, first: Any, stages: Stages, detour: Stages, conclude: Callable[[Any], PyTree], rare: Stages = ()
+    ) -> None:
+        """The turns of the `rare` stages are compiled only when they are needed, like those that say so themselves."""
+        self._usual = [kind.NAME for kind in stages if not kind.IS_RARE and kind not in rare]
         self.stages: dict[str, _Compiled] = {}
         self._detour_kinds, self._conclusion, stage = detour, conclude, first
         for kind in stages:
             self._last_but_one = stage
             begin = Compiler(_begin, _effort(stage.ends_briefly), is_rough=True).ahead(_Handover(stage, kind))
             self.stages[kind.NAME], stage = _Compiled(begin), begin.shapes[0]
-            if not kind.IS_RARE:
+            if kind.NAME in self._usual:
                 _ = self.stages[kind.NAME].tell
         is_narrow = stage.found.mixture.layout.dim <= FEW_DIMENSIONS
-        self._conclude = Compiler(_conclude, _effort(stage.ends_briefly and is_narrow)).ahead(_Handover(stage, conclude))
+        self._conclude = Compiler(_conclude, _effort(stage.ends_briefly and is_narrow)).ahead(
+            _Handover(stage, conclude)
+        )
 
     @functools.cached_property
     def _detour(self) -> "Machine":
@@ -162,7 +188,8 @@ class Machine:
             return Turn(stage, compiled.ask(stage)[0], name, evals), min(turns, compiled.most_turns)
         if name == names[-1]:
             return Turn(stage, [], name, evals), 0
-        following = next(iter(self._detour.stages)) if turns == _ASIDE else names[names.index(name) + 1]
+        is_aside = turns == _ASIDE and self._detour_kinds
+        following = next(iter(self._detour.stages)) if is_aside else names[names.index(name) + 1]
         stage, (turns,) = self.compiled(following).begin(stage)
         return self._asking(following, evals, stage, turns)
 
@@ -205,7 +232,7 @@ class Machine:
             size, stage = self.compiled(name).size, self.compiled(name).stage
             return (evaluator.levels if stage.WANTS_LEVELS else evaluator).for_batches(size, stage.wants_gradients)
 
-        for name in (name for name, compiled in self.stages.items() if not compiled.stage.IS_RARE):
+        for name in self._usual:
             answerer(name)
         return answerer
 
@@ -216,8 +243,10 @@ def _effort(is_brief: bool) -> str:
 
 @functools.lru_cache(maxsize=16)
 def _machine(description: Any, _context: Any) -> Machine:
-    structure, kinds, stages, detour, conclude = description
+    structure, kinds, stages, detour, conclude, as_traced = description
     with compiling.tracing_quickly():
+        if as_traced:
+            return Machine(structure.unflatten(kinds), _in_a_row(stages, detour), (), conclude, rare=detour[:-1])
         return Machine(structure.unflatten(kinds), stages, detour, conclude)
 
 

@@ -165,9 +165,12 @@ class Regression(Module):
         pull = (w * z + trust * errors) / first
         goal = (w * (1 - z * z) / 2 - trust * errors * z - cross * pull) / second
 
-        # A coefficient's derivative is a term times that of one of four outputs: each Gaussian's log precision and mean.
+        # A coefficient's derivative is a term times that of one of four outputs: a Gaussian's log precision or mean.
         of_mean = trial.shares * first / scale
-        pairs = (of_mean * (trial.means - trial.mean) + trial.shares * cross, of_mean), (trial.shares * second, 0 * of_mean)
+        pairs = (
+            (of_mean * (trial.means - trial.mean) + trial.shares * cross, of_mean),
+            (trial.shares * second, 0 * of_mean),
+        )
         ones, others = (stored(jnp.stack(pair, axis=1)).reshape(4, -1) for pair in pairs)
         table = linalg.matmul(stored(_pairs(ones) + _pairs(others)), self.products)
         curvature = table[_places(4)[:, None, :, None], _places(TERMS)[:, None]].reshape(len(is_free), -1)

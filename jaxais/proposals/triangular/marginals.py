@@ -33,7 +33,7 @@ class Marginals(Module):
         """The log density of each coordinate of each point."""
         terms = list(self.log_terms(points))
         top = stored(functools.reduce(jnp.maximum, terms))
-        return stored(top + jnp.log(stored(sum(jnp.exp(term - top) for term in terms))))
+        return stored(top + jnp.log(stored(functools.reduce(jnp.add, (jnp.exp(term - top) for term in terms)))))
 
     def log_prob_and_slope(self, points: Array) -> tuple[Array, Array]:
         """The log density of each point, and its gradient."""
