@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxais._jax.staging import stored
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.explore import tempering
 from jaxais.auto.explore.necks import Heights
 from jaxais.auto.explore.peaks import Modes, Peaks
 from jaxais.auto.plan import CLIMB_STEPS
@@ -24,6 +25,7 @@ _NUDGE, _NOISE = 1e-3, 1  # in frame widths, and the change in log density over 
 _MAX_RESCALE = 1e3  # of a frame's axis in one measurement
 _SETTLED_GAIN = 0.05  # in log density
 _FEW_NUMBERS = 1 << 17
+_EARLY_CLIMBS, _TO_SETTLE = 4, 3  # after which a new start may begin, and that it must have left
 
 
 class Multistart(Stage):
@@ -39,6 +41,7 @@ class Multistart(Stage):
     top_slope: Array  # (n, d): at the ascent's best point
     probe_values: Array  # (2d + 2, n)
     probe_slopes: Array  # (2d + 2, n, d)
+    followers: Array  # (n,): the starts that joined each one, and gave their places to new ones
 
     NAME = "climbing"
 
@@ -49,7 +52,8 @@ class Multistart(Stage):
         frames = jnp.broadcast_to(jnp.diag(found.space.widths[0]), (count, dim, dim))
         peaks = Peaks(starts, jnp.full(count, -jnp.inf, starts.dtype), frames, jnp.zeros(count, bool))
         origins, slopes = jnp.zeros_like(starts), jnp.zeros((2 * dim + 2, count, dim), starts.dtype)
-        return cls(found, peaks, jnp.int32(0), jnp.int32(0), Ascent.begin(origins), origins, slopes[..., 0], slopes)
+        zero = jnp.int32(0)
+        return cls(found, peaks, zero, zero, Ascent.begin(origins), origins, slopes[..., 0], slopes, origins[:, 0])
 
     @property
     def is_done(self) -> Array:
@@ -113,8 +117,21 @@ class Multistart(Stage):
         return self.found.heights  # type: ignore[return-value]
 
     def _after_climb(self) -> "Multistart":
-        peaks, heights = self._tops()
-        return Multistart.begin(self.found.replace(heights=heights)).replace(peaks=peaks, climbs=self.climbs + 1)
+        """Of starts that meet early, one goes on and the rest begin anew, unless all have met."""
+        (peaks, heights), found = self._tops(), self.found
+        leaders, index = peaks.leaders, jnp.arange(found.plan.starts)
+        is_early = self.climbs < min(found.plan.climbs - _TO_SETTLE, _EARLY_CLIMBS)
+        is_free = (leaders != index) & is_early & jnp.any(leaders != leaders[0])
+        followers = jnp.sum((is_free & (leaders == index[:, None])) * (1 + self.followers), axis=1)
+        starts = tempering.reference_draws(found.key(28, self.climbs), found.space, len(index))
+        fresh = Multistart.begin(found.replace(scouts=starts))
+        peaks = control.select(peaks.settled[leaders], jax.tree.map(lambda leaf: leaf[leaders], peaks), peaks)
+        return fresh.replace(
+            found=found.replace(heights=heights),
+            peaks=control.select(is_free, fresh.peaks, peaks),
+            climbs=self.climbs + 1,
+            followers=jnp.where(is_free, 0, self.followers + followers),
+        )
 
     def _tops(self) -> tuple[Peaks, Heights]:
         """Each start at its best point, in a frame that takes the curvature there; and the noise that they met."""
@@ -132,7 +149,8 @@ class Multistart(Stage):
 
     def finish(self) -> Findings:
         found = self.found
-        modes = Modes.at(self.peaks).distinct(2 * found.plan.room)
+        modes = Modes.at(self.peaks)
+        modes = modes.replace(visits=modes.visits * (1 + self.followers)).distinct(2 * found.plan.room)
         alarms = {"unexplored": found.alarms["unexplored"] & ~jnp.any(modes.is_kept & (modes.visits > 0))}
         scouts = found.scouts[found.plan.starts :]  # type: ignore[index]
         found = found.replace(has_neck=self.heights.show_a_neck(self.peaks))

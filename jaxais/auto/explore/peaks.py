@@ -39,6 +39,15 @@ class Peaks(Module):
     frames: Array  # (n, d, d), lower triangular
     settled: Array  # (n,): whether the last climb changed nothing
 
+    @property
+    def leaders(self) -> Array:
+        """For each start, the one that stands for all at its place. That is a settled one if there is any."""
+        is_near = (Modes.at(self).distances(self.points) < 1) & (jnp.abs(self.values - self.values[:, None]) < 1)
+        index = jnp.arange(len(self.values))
+        is_near = (is_near & is_near.T) | (index == index[:, None])
+        leaders = stored(jnp.argmax(is_near * (1 + self.settled), axis=1))
+        return jnp.where(leaders[leaders] == leaders, leaders, index)
+
 
 class Modes(Module):
     """Distinct peaks, heaviest first, each with the Gaussian of its curvature."""

@@ -138,9 +138,9 @@ class Polishing(Multistart):
         return known.replace(particle=jnp.where(self.climbs < SETTINGS.trusting_climbs, jnp.inf, known.particle))
 
     def _after_climb(self) -> "Polishing":
-        climbed = super()._after_climb()
-        heights = super().heights.replace(noise=climbed.heights.noise)
-        return Polishing(**vars(climbed)).replace(found=climbed.found.replace(heights=heights))
+        peaks, heights = self._tops()
+        found = self.found.replace(heights=super().heights.replace(noise=heights.noise))
+        return Polishing.begin(found).replace(peaks=peaks, climbs=self.climbs + 1)
 
 
 def _near_share(space: Space) -> Array:
