@@ -45,6 +45,7 @@ from jaxais.sequential.online import OnlineResult
 from jaxais.sequential.result import FilterResult
 from jaxais.sequential.state import FilterState, FilterStep
 from jaxais.storage import trees
+from jaxais.transforms.shear import Shear
 from jaxais.transforms.space import Bounds, Space
 
 
@@ -131,7 +132,8 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "edges": (Edges, _same("children", "parents", "weights", "used")),
     "marginals": (Marginals, _same("weights", "centres", "widths")),
     "conditionals": (Conditionals, _same("centre", "width", "order", "parents", "coefficients")),
-    "space": (Space, _same("bounds", "centres", "widths")),
+    "space": (Space, _same("bounds", "centres", "widths", "shear")),
+    "shear": (Shear, _same("partners", "factors")),
     "bounds": (Bounds, _same("low", "high")),
     "final_draws": (Cloud, _same("points", "log_denominators", "is_typical") | {"chunks": "used"}),
     "moments": (Moments, _same("total", "mean", "spread")),
@@ -140,6 +142,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
 # The names that the first release did not write. Where a file lacks one, its value is `None`.
 _LATER = {"chains": {"stats"}, "grouped": {"stats"}} | {
     "fitted": {"annealed"},
+    "space": {"shear"},
     "filtered": {"num_particles"},
     "filter_state": {"families"},
     "filter_steps": {"log_weights"},

@@ -8,6 +8,7 @@ from jax import Array
 from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.transforms.bounds import Bounds
+from jaxais.transforms.shear import Shear
 
 _REMOTE = 20  # from the first guess; on a log scale, the product of a few such numbers overflows in float32
 
@@ -18,6 +19,7 @@ class Space(Module):
     bounds: Bounds | None  # None only in files of version 1
     centres: Array  # (2, d): the two guesses
     widths: Array  # (2, d)
+    shear: Shear | None = None  # of periodic coordinates, after their bounds
 
     @classmethod
     def around(cls, init: Array, bounds: Bounds, scale: Array | None) -> "Space":
@@ -35,7 +37,14 @@ class Space(Module):
         is_near = jnp.all(jnp.abs(u - self.centres[0]) < self.reach, axis=-1)
         u = jnp.where(is_near[..., None], u, self.centres[0])
         x, log_jacobian = (u, jnp.zeros_like(u[..., 0])) if self.bounds is None else self.bounds.constrain(u)
-        return x, jnp.where(is_near, log_jacobian, -jnp.inf)
+        return self._sheared(x, 1), jnp.where(is_near, log_jacobian, -jnp.inf)
+
+    def unconstrain(self, points: Array) -> Array:
+        """The inverse of `constrain`, for points `(n, d)`."""
+        return points if self.bounds is None else self.bounds.unconstrain(self._sheared(points, -1))
+
+    def _sheared(self, points: Array, sign: int) -> Array:
+        return points if self.shear is None or self.bounds is None else self.shear.of(points, self.bounds, sign)
 
     def without_overflows(self, points: Array, values: Array, is_typical: Array | bool) -> Array:
         """The target's `values` at the user's `points`, with NaN for each +inf that is taken to be an overflow.
@@ -59,6 +68,7 @@ class Space(Module):
         if self.bounds is None:
             return gradients
         low, high, _, direction = self.bounds.finite()
+        gradients = gradients if self.shear is None else self.shear.pulled_back(gradients)
         between = gradients * (high / 2 - low / 2) * jnp.exp(-u * u / 2) * math.sqrt(2 / math.pi) - u
         beyond = gradients * direction * jnp.exp(u) + 1
         return jnp.where(self.bounds.is_interval, between, jnp.where(self.bounds.is_ray, beyond, gradients))

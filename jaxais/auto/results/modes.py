@@ -163,10 +163,15 @@ def _joined(
     return groups
 
 
-def _described(layout: Marked, points: np.ndarray, weights: np.ndarray, heights: np.ndarray) -> list[np.ndarray]:
+def _described(layout: Marked, points: np.ndarray, weights: np.ndarray, heights: np.ndarray) -> np.ndarray:
     best = np.argsort(-heights)[: max(min(layout.dim**2, len(points) // 5), 1)]
     for index, low, high in layout.circles:  # within half a period of the highest draw
         start = points[best[0], index] - (high - low) / 2
         points[:, index] = start + (points[:, index] - start) % (high - low)
     mean = np.average(points, axis=0, weights=weights)
-    return [mean, np.average((points - mean) ** 2, axis=0, weights=weights) ** 0.5, np.median(points[best], axis=0)]
+    rows = np.array(
+        [mean, np.average((points - mean) ** 2, axis=0, weights=weights) ** 0.5, np.median(points[best], 0)]
+    )
+    for index, low, high in layout.circles:
+        rows[::2, index] = low + (rows[::2, index] - low) % (high - low)
+    return rows

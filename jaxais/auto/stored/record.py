@@ -42,6 +42,7 @@ from jaxais.proposals.triangular.mapped import Mapped
 from jaxais.proposals.triangular.marginals import Marginals
 from jaxais.proposals.triangular.sparse import Axes, Edges, SparseMap
 from jaxais.proposals.triangular.transport import TriangularMap
+from jaxais.transforms.shear import Shear
 from jaxais.transforms.space import Bounds, Space
 
 _ROUNDS = 4  # of refining, that a run is given so that it can judge its mixture again
@@ -59,6 +60,7 @@ _GAUSSIANS = tuple(f"proposals/{name}" for name in ("centres", "factor", "whiten
 # From today's names of a stage's arrays to the stable ones. Each group keeps this order.
 SEED = {"stage/found/seed": "record/seed"}
 SPACE = _under("space", "stage/found/space/", "bounds/low", "bounds/high", "centres", "widths")
+SHEAR = _under("space", "stage/found/space/shear/", "partners", "factors")
 CALLS = _under("calls", "stage/found/tally/", "counts/high", "counts/low", "infinite_at")
 MIXTURE = _under("mixture", "stage/found/mixture/", *_GAUSSIANS, "log_weights")
 MAP = _under("map", "stage/found/mixture/map/", *_OF_A_MAP) | _under("map", "stage/found/mixture/", "share")
@@ -73,7 +75,7 @@ PEAKS = _under("peaks", "stage/found/modes/", *(name.replace("proposals", "gauss
 PEAKS |= _under("peaks", "stage/found/", "modes/values", "modes/visits", "unseen")
 SUSPECT = SIGNS["stage/found/suspect"]
 ORDERED, EARLIER = "record/search/orders/", "record/search/earlier"
-ORDERS = {f"stage/found/orders/{name}": ORDERED + name for name in ("starts", "moves", "turns")}
+ORDERS = {f"stage/found/orders/{name}": ORDERED + name for name in ("starts", "moves", "turns", "height")}
 DRAWS = _under("draws", "stage/", "cloud/points", "cloud/log_denominators", "cloud/is_typical", "cloud/used")
 DRAWS |= _under("draws", "stage/", "log_weights", "typical_nans")
 OUTSET = _under("annealing", "stage/outset/", "places", "reason")
@@ -83,14 +85,14 @@ LIMIT = _under("annealing", "stage/outset/", "limit/high", "limit/low", "is_open
 BATCH = _under("batch", "batch/", "points", "places", "log_jacobians")
 BATCH |= {"batch/notes/0": "record/batch/log_denominators", "batch/notes/1": "record/batch/is_typical"}
 POINTS = BATCH["batch/points"]
-_STABLE = SEED | SPACE | CALLS | MIXTURE | MAP | ALARMS | SIGNS | _under("map", "stage/map/", *_OF_A_MAP)
+_STABLE = SEED | SPACE | SHEAR | CALLS | MIXTURE | MAP | ALARMS | SIGNS | _under("map", "stage/map/", *_OF_A_MAP)
 _STABLE |= SPARSE_MAP | PEAKS | OUTSET | LIMIT | _under("map", "stage/outset/map/", *_OF_A_MAP)
 
 
 def stable_name(name: str, phase: str) -> str:
     """The name under which an array of a stage in this phase is stored."""
     if phase == "searching":  # the rest of the record is that of the pass before
-        return (SEED | SPACE | CALLS | {"batch/points": POINTS}).get(name, name)
+        return (SEED | SPACE | SHEAR | CALLS | {"batch/points": POINTS}).get(name, name)
     return (_STABLE | (DRAWS | BATCH if phase == "final" else {"batch/points": POINTS})).get(name, name)
 
 
@@ -162,7 +164,8 @@ class Record(Module):
         alarms = {name: x.astype(np.int32 if name in ("searches", "agreed") else bool) for name, x in alarms.items()}
         blanks = np.full((), np.nan, dtype), np.False_, np.zeros(start.init.shape, dtype)
         late, has_neck, suspect = map(arrays.get, SIGNS.values(), blanks)
-        space, seed = Space(Bounds(low, high), *guesses), each(SEED)[0]
+        shear = Shear(*parts) if (parts := each(SHEAR)) else None
+        space, seed = Space(Bounds(low, high), *guesses).replace(shear=shear), each(SEED)[0]
         if phase == "searching":
             is_periodic = getattr(start.bounds, "is_periodic", np.zeros(start.init.shape, bool))
             blank = jax.tree.map(

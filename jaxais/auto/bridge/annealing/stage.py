@@ -275,7 +275,7 @@ class Annealing(ChainStage):
 @entry_point
 def unconstrained(space: Space, points: Any, values: Any) -> tuple[Array, Array]:
     """The places `(d, n)` of the user's `points`, and the log density there from its `values` at those."""
-    places = points if space.bounds is None else space.bounds.unconstrain(points)
+    places = space.unconstrain(points)
     return places.T, values + space.constrain(places)[1]
 
 

@@ -15,7 +15,7 @@ from jaxais.auto.plan import Plan, cost_of_a_climb, minimum_budget
 from jaxais.auto.stored import record
 
 _TURN = SETTINGS.populations * SETTINGS.particles
-_STARTS, _MOVES, _TURNS = record.ORDERS.values()
+_STARTS, _MOVES, _TURNS, _HEIGHT = record.ORDERS.values()
 _SEARCHES = record.ORDERED + "searches"
 PARTICLES = PREFIX + "particles"
 _MODES = record.ALARMS["stage/found/alarms/modes"]
@@ -113,6 +113,7 @@ def _round(start: Start, arrays: Arrays, census: Census, suspects: np.ndarray, m
         _STARTS: starts.astype(dtype),
         _MOVES: np.int32(moves),
         _TURNS: np.int32(turns),
+        _HEIGHT: census.values.max(initial=-np.inf).astype(dtype),
         _SEARCHES: searches.astype(np.int32),
     }
     fresh = {"record/seed": random.integers(1 << 32, size=2, dtype=np.uint32)}

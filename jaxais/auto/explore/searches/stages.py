@@ -33,6 +33,7 @@ class Orders(Module):
     starts: Array  # (n, d), of the climbers. If there are populations, theirs take the place of the first two thirds.
     moves: Array  # at each temperature; zero for a round that only climbs
     turns: Array  # of the populations, at most
+    height: Array  # the log density at the highest peak so far
     is_periodic: Array  # (d,)
 
 
@@ -117,7 +118,7 @@ class Populating(Stage):
         )
         chosen = jnp.take_along_axis(points, picks[..., None], axis=1).swapaxes(0, 1).reshape(-1, points.shape[-1])
         starts = jnp.where(self.turn > 0, found.orders.starts.at[: len(chosen)].set(chosen), found.orders.starts)
-        return found.replace(scouts=starts, heights=Heights.above(values))
+        return found.replace(scouts=starts, heights=Heights.above(jnp.append(values, found.orders.height)))
 
 
 class Polishing(Multistart):
