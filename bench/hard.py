@@ -56,6 +56,7 @@ WITH_DATA = {
     "sonar": (published.sonar, 0.01),
     "brownian": (published.brownian, 0.005),
     "factors": (published.factors, 0.01),
+    "three_factors": (functools.partial(published.factors, 3), 0.15),
     **{f"galaxies_{n}": (functools.partial(many_modes.galaxies, n), goal) for n, goal in ((3, 0.02), (5, 0.1))},
     **{f"theophylline_{n}": (functools.partial(many_modes.theophylline, n), 0.002) for n in range(12)},
     **{

@@ -71,7 +71,17 @@ def planets(number: int, count: int, prior: str = "broad") -> Hard:
     options: dict[str, Any] = {"periodic": {name: name in ("omega", "M") for name in low}}
     if count > 1 and prior == "broad":
         options["exchangeable"] = "period", "K", "e", "omega", "M"
-    return _in_a_box(log_density, low, high, _PLANETS[number][prior][count - 1] * math.log(10), 0.02, **options)
+    return _in_a_box(log_density, low, high, _planets_evidence(number, count, prior), 0.02, **options)
+
+
+def _planets_evidence(number: int, count: int, prior: str) -> float:
+    """The broad prior holds the narrow one in each order of the planets, which bounds its evidence from below.
+
+    For two planets in sets 1 and 3, the published value is under that bound, by 0.81 and 0.24.
+    """
+    narrow, own = (_PLANETS[number][name][count - 1] * math.log(10) for name in ("narrow", prior))
+    widths = np.diff(np.log(_read("planets")[str(number)]["narrow_periods"][:count])) / math.log(1e4 / 1.25)
+    return max(own, narrow + math.log(2 * widths.prod())) if (count, prior) == (2, "broad") else own
 
 
 def galaxies(count: int, ordered: bool = True) -> Hard:

@@ -67,17 +67,20 @@ def brownian() -> Hard:
     return _posed(log_density, {"walk": 30}, {"scales": 2}, 1.1877, 1e-4)
 
 
-def factors() -> Hard:
-    (y,), below = columns("exchange_rates"), np.tril_indices(6, -1, 2)
+def factors(count: int = 2) -> Hard:
+    (y,), below = columns("exchange_rates"), np.tril_indices(6, -1, count)
 
     def log_density(p: Any) -> jax.Array:
-        loadings = (jnp.eye(6, 2) * p["diagonal"]).at[below].set(p["below"])
+        loadings = (jnp.eye(6, count) * p["diagonal"]).at[below].set(p["below"])
         prior = _half(norm, p["diagonal"]) + norm.logpdf(p["below"]).sum()
         prior += jnp.sum(1.1 * math.log(0.05) - math.lgamma(1.1) - 2.1 * jnp.log(p["noise"]) - 0.05 / p["noise"])
         value = prior + multivariate_normal.logpdf(y, np.zeros(6), loadings @ loadings.T + jnp.diag(p["noise"])).sum()
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    problem = _posed(log_density, {"below": len(below[0])}, {"diagonal": 2, "noise": 6}, -903.452, 0.005)
+    reference = {2: (-903.452, 0.005), 3: (-905.27, 0.15)}[count]
+    problem = _posed(log_density, {"below": len(below[0])}, {"diagonal": count, "noise": 6}, *reference)
+    if count == 3:
+        return problem
     # The published value leaves out a second mode, with 22% of the mass, in which the second factor has the other sign.
     problem.options["bounds"][0]["below"] = np.where(np.arange(len(below[0])) == 2, 0, -np.inf)
     problem.init["below"][2] = 0.5

@@ -36,7 +36,7 @@ class Arguments:
     draws: Array | None
     watch: Any = dataclasses.field(default=None, kw_only=True)  # is called with the run after each of its turns
     may_use_gradient: bool = True
-    is_ordered: bool = False  # whether exchangeable components are kept in order
+    components: tuple[tuple[int, ...], ...] = ()  # the coordinates of each, if they are exchangeable
     is_rare: bool = False  # whether the target is the density of standard inputs within an event
 
     @classmethod
@@ -103,7 +103,7 @@ class Arguments:
         if is_outermost():
             require_room(max(self.budget, minimum_budget(dim)), dim, dtype)
         kind = PeriodicStart if isinstance(self.bounds, Circles) else Start
-        return kind(*parts, self.dense_plan(has_gradient=has_gradient))
+        return kind(*parts, self.dense_plan(has_gradient=has_gradient), components=self.components)
 
     def dense_plan(self, *, has_gradient: bool, needs_mixture: bool = False) -> Plan:
         dim, may_stop = self.layout.dim, self.tolerance is not None

@@ -120,7 +120,7 @@ def _over_the_chart(view: View, point: Any, widths: Any, draws: Any, budget: Any
         _check_exchangeable(view, given)
     # Python code gives no slope along an integer, so there all of them come from differences.
     is_flat = chart.has_many_values.any() and isinstance(view.log_density, host.PythonTarget)
-    return dataclasses.replace(given, may_use_gradient=not is_flat, is_ordered=bool(chart.ordered))
+    return dataclasses.replace(given, may_use_gradient=not is_flat, components=view.components)
 
 
 def _in_order(view: View, point: Any, widths: Any, draws: Any) -> tuple[Any, Any, Any]:

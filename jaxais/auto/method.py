@@ -38,6 +38,7 @@ class Start(Module):
     draws: Array | None
     plan: Plan = static()
     outset: Outset | None = None  # of a sparse plan's annealing, as far as it is known
+    components: tuple[tuple[int, ...], ...] = static(default=())  # the coordinates of each, if they are exchangeable
 
     @property
     def stages(self) -> Stages:

@@ -15,6 +15,7 @@ from jaxais.core.marks import Marked
 from jaxais.core.module import PyTree
 from jaxais.core.target import Target
 from jaxais.models import matching
+from jaxais.models.exchanging import Table
 from jaxais.models.kinds import Kinds
 from jaxais.models.model import Model, Session, flat_parameters
 from jaxais.transforms.chart import Chart
@@ -59,6 +60,15 @@ class View:
         if self.session is not None and len(names) == (own := self.session.model.own_layout).dim:
             names = own.names()
         return tuple(names[i] for i in self.chart.free)
+
+    @property
+    def components(self) -> Table:
+        """The free coordinates of each exchangeable component, as far as they permute with it."""
+        if not self.kinds.exchangeable:
+            return ()
+        table, free = np.array(self.kinds.exchangeable), self.chart.free
+        table = table if self.session is None else matching.sources(self.session)[table]
+        return tuple(map(tuple, np.searchsorted(free, table[:, np.isin(table, free).all(axis=0)]).tolist()))
 
     @property
     def is_cut(self) -> bool:

@@ -54,9 +54,7 @@ class Chart:
         return low[self.free], high[self.free]
 
     def _rooms(self, before: Any) -> Any:
-        """The unit of the coordinate that follows one of the ordered."""
-        high = float(self.high[self.ordered[0]])
-        return high - before if high < math.inf else _library(before).ones_like(before)
+        return _rooms(before, float(self.high[self.ordered[0]]))
 
     def outward(self, free: Any) -> tuple[Any, Any]:
         """The positions, and the log Jacobian of each of their coordinates: −inf for an integer that would overflow."""
@@ -90,8 +88,8 @@ class Chart:
             xp = _library(x)
             x = xp.where(self.is_linked, xp.where(self.is_probit, special_for(xp).ndtr(x), special_for(xp).expit(x)), x)
         if self.ordered:
-            x, (earlier, later) = np.array(x), (list(self.ordered[:-1]), list(self.ordered[1:]))
-            x[..., later] = (x[..., later] - x[..., earlier]) / self._rooms(x[..., earlier])
+            x, ordered = np.array(x), list(self.ordered)
+            x[..., ordered[1:]] = gaps_of(x[..., ordered], self.high[ordered[0]].astype(x.dtype))[0]
         return x[..., self.free]
 
     def pulled_back(self, x: np.ndarray, log_jacobians: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -103,6 +101,17 @@ class Chart:
             found[..., i] += found[..., j] - is_bounded * (found[..., j] * (x[..., j] - x[..., i]) + 1) / rooms
             found[..., j] *= rooms
         return found[..., self.free]
+
+
+def gaps_of(ordered: Any, high: Any) -> tuple[Any, Any]:
+    """The coordinates of all but the first of the `ordered` values `(..., k)`, and their units."""
+    rooms = _rooms(ordered[..., :-1], high)
+    return (ordered[..., 1:] - ordered[..., :-1]) / rooms, rooms
+
+
+def _rooms(before: Any, high: Any) -> Any:
+    """The unit of the coordinate that follows one of the ordered."""
+    return _library(before).where(high < math.inf, high - before, 1)
 
 
 def largest_integer() -> float:

@@ -69,7 +69,8 @@ class Batch(Module):
     notes: PyTree  # whatever else the stage needs when it is told the values
 
     @classmethod
-    def at(cls, places: Array, space: Space, notes: PyTree = None) -> "Batch":
+    def at(cls, places: Array, space: Any, notes: PyTree = None) -> "Batch":
+        """`space` has the `constrain` of a `Space`."""
         points, log_jacobians = space.constrain(places := stored_by_coordinate(places))
         return cls(stored_by_coordinate(points), places, log_jacobians, notes)
 

@@ -172,7 +172,7 @@ class Record(Module):
                 lambda leaf: np.asarray(leaf)[:1], mixture.without_map
             )  # so that its size is no matter
             found = Findings(seed, space, None, calls_in(arrays), blank, {}, start.plan)
-            return cls(start, found.replace(orders=Orders(*each(ORDERS), is_periodic)), phase)  # type: ignore[call-arg]
+            return cls(start, found.replace(orders=Orders(*each(ORDERS), is_periodic, start.components)), phase)  # type: ignore[call-arg]
         found = Findings(seed, space, start.tolerance, calls_in(arrays), mixture, alarms, start.plan)
         found = found.replace(late_log_evidence=late, has_neck=has_neck, suspect=suspect, outset=outset)
         found = found.replace(earlier=None if phase == "annealing" else arrays.get(EARLIER))

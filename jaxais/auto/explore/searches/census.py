@@ -102,6 +102,13 @@ class Census:
         return min(self.shares[doubt].sum() for doubt in is_doubtful) < SETTINGS.most_missing
 
     @property
+    def dwarfs_the_last_fit(self) -> bool:
+        """Whether all that the last fit held is negligible, so that what it took for the mass was no guide."""
+        return bool(
+            log_masses(self.values, self.factors).max(initial=-np.inf) > self.log_evidence + SETTINGS.negligible
+        )
+
+    @property
     def is_crowded(self) -> bool:
         """Whether there are more modes than a mixture should hold."""
         return bool(np.sum(np.cumsum(np.sort(self.shares)) > SETTINGS.most_missing) > SETTINGS.most_modes)

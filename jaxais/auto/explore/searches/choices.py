@@ -46,16 +46,17 @@ def after_drawing(
         return refitting.refit(start, arrays, census, spent, left, given.is_open) if is_wanted else None
     census = census.replace(is_current=True, log_evidence=float(fit.log_evidence), have_failed=has_failed)
     # No chain can carry one ordered component past another, so the chains will need starts in every arrangement.
-    needs_particles = given.is_ordered and has_failed and rounds.PARTICLES not in arrays
+    needs_particles = bool(given.components) and has_failed and rounds.PARTICLES not in arrays
     return rounds.first_round(start, arrays, census, _suspects(arrays, fit), left, needs_particles)
 
 
 def after_a_round(arrays: Arrays, given: Arguments, start: Start, spent: int) -> Pass:
     """Another round, a new fit, or if they have found nothing to fit, the rest of the old final draws."""
     census, left = rounds.counted(arrays), given.limit - spent
-    arrays = arrays | (rounds.particles_in(arrays) if given.is_ordered and not census.is_deep else {})
+    arrays = arrays | (rounds.particles_in(arrays) if given.components and not census.is_deep else {})
     census = census.replace(needs_fit=census.needs_fit or rounds.shows_a_gap(start, arrays, census))
-    if census.needs_fit and census.rounds >= SETTINGS.shallow_rounds and not census.is_complete:
+    keeps_finding = census.rounds >= SETTINGS.shallow_rounds and not census.is_complete
+    if census.needs_fit and (keeps_finding or census.dwarfs_the_last_fit):
         census = census.replace(is_deep=True)
     if census.needs_fit and (onward := rounds.next_round(start, arrays, census, left)):
         return onward

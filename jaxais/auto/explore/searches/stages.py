@@ -18,8 +18,9 @@ from jaxais.auto.driver.stage import Batch, Findings, Stage
 from jaxais.auto.explore.multistart import Multistart
 from jaxais.auto.explore.necks import Heights
 from jaxais.auto.explore.searches.settings import SETTINGS
+from jaxais.auto.explore.searches.unordered import Unordered
 from jaxais.core import control
-from jaxais.core.module import Module
+from jaxais.core.module import Module, static
 from jaxais.numerics import random
 from jaxais.sequential.tempering import Particles, ascend
 from jaxais.transforms.space import Space
@@ -35,6 +36,7 @@ class Orders(Module):
     turns: Array  # of the populations, at most
     height: Array  # the log density at the highest peak so far
     is_periodic: Array  # (d,)
+    components: tuple[tuple[int, ...], ...] = static()  # as in `Unordered`
 
 
 def from_populations(climbers: int) -> int:
@@ -68,6 +70,10 @@ class Populating(Stage):
         orders = self.found.orders
         return jnp.minimum(-self.turn % jnp.maximum(orders.moves, 1) + 1, orders.turns - self.turn)
 
+    @property
+    def _coordinates(self) -> Unordered:
+        return Unordered(self.found.space, self.found.orders.is_periodic, self.found.orders.components)
+
     def ask(self) -> Batch:
         points, (key, other) = self.particles.points, random.split(self.found.key(24, self.turn))
         dim, is_periodic = points.shape[-1], self.found.orders.is_periodic
@@ -82,19 +88,19 @@ class Populating(Stage):
         one, another = (jnp.take_along_axis(flat, pick, axis=1) for pick in picks)
         walked = flat + (one - another) * jnp.minimum(2 * SETTINGS.shortest_step**length, 1)
         scores = ndtri(jnp.clip(jnp.where(is_fresh, score, walked % 1), 1e-7, 1 - 1e-7))
-        space = self.found.space
+        space = self._coordinates.space
         centres, widths = (jnp.where(guess < _near_share(space), x[0], x[1]) for x in (space.centres, space.widths))
         proposed = jnp.where(is_fresh, centres + widths * scores, jnp.where(is_periodic, scores, walked))
         proposed = stored(jnp.where(changes, proposed, points))
         log_slopes = jnp.sum(jnp.where(is_periodic, jnp.square(proposed) - jnp.square(points), 0), axis=-1) / 2
-        return Batch.at(proposed.reshape(-1, dim), space, (is_fresh[..., 0], log_slopes, level[..., 0]))
+        return Batch.at(proposed.reshape(-1, dim), self._coordinates, (is_fresh[..., 0], log_slopes, level[..., 0]))
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Populating":
         found = self.found.replace(tally=self.found.tally.tried(values, with_gradients=False))
         log_target = jnp.where(values < jnp.inf, values + batch.log_jacobians, -jnp.inf).reshape(_SHAPE)
         (is_fresh, log_slopes, level), current, betas = batch.notes, self.particles, self.betas[:, None]
         places = batch.places.reshape(current.points.shape)
-        proposed = Particles(places, stored(log_target), _log_reference(found.space, places))
+        proposed = Particles(places, stored(log_target), _log_reference(self._coordinates.space, places))
         gain = proposed.log_tempered(betas) - current.log_tempered(betas)
         gain += jnp.where(is_fresh, current.log_reference - proposed.log_reference, log_slopes)
         is_taken = stored((jnp.log(level) < gain) | (self.turn == 0))
@@ -117,6 +123,7 @@ class Populating(Stage):
             np.arange(each) == 0, jnp.argmax(values, axis=1)[:, None], np.arange(each) * _SHAPE[1] // each
         )
         chosen = jnp.take_along_axis(points, picks[..., None], axis=1).swapaxes(0, 1).reshape(-1, points.shape[-1])
+        chosen = self._coordinates.in_order(chosen)
         starts = jnp.where(self.turn > 0, found.orders.starts.at[: len(chosen)].set(chosen), found.orders.starts)
         return found.replace(scouts=starts, heights=Heights.above(jnp.append(values, found.orders.height)))
 
