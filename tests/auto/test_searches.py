@@ -10,10 +10,14 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxais
-from bench import many_modes
+from bench import many_modes, published
 from jaxais.auto.explore.searches import refitting
 from jaxais.auto.explore.searches.census import Census
+from jaxais.auto.explore.searches.unordered import Unordered
+from jaxais.models import exchanging
+from jaxais.transforms.bounds import Bounds
 from jaxais.transforms.chart import Chart
+from jaxais.transforms.space import Space
 from tests.auto.test_modes import CLUSTERS, ONE_MODE, four_means
 from tests.helpers import assert_same
 
@@ -181,6 +185,28 @@ def test_an_ordering_pulls_gradients_back_as_autodiff_does(high):
 def test_a_wrong_exchangeable_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxais.sample(KEY, lambda p: -(p["c"] ** 2) - p["a"] @ p["a"], {"a": np.zeros(2), "c": 0.0}, **options)
+
+
+@pytest.mark.parametrize("high", [np.inf, 9.0])
+def test_unordered_coordinates_reach_the_same_components_with_the_same_mass(high):
+    """Three components of two coordinates each, whose density is that of independent normals in any order."""
+    never = np.zeros(6, bool)
+    chart = Chart(np.full(6, -9.0), np.full(6, high), never, never, never, never, ordered=(0, 1, 2))
+    space = Space.around(jnp.full(6, 0.5), Bounds(*(jnp.asarray(end, jnp.float32) for end in chart.bounds)), None)
+    unordered = Unordered(space, never, ((0, 3), (1, 4), (2, 5)))
+    places = jax.random.normal(KEY, (20, 6))
+    (own, expected), (points, log_jacobians) = unordered.space.constrain(places), unordered.constrain(places)
+    positions, of_the_chart = chart.outward(points)
+    np.testing.assert_allclose(positions, exchanging.in_order(own, unordered.components), atol=1e-4)
+    np.testing.assert_allclose(log_jacobians + of_the_chart.sum(axis=1), expected + math.log(6), atol=1e-3)
+    np.testing.assert_allclose(space.constrain(unordered.in_order(places))[0], points, atol=1e-4)
+
+
+def test_a_light_mode_with_a_small_basin_is_not_lost():
+    """Of the first 40 starts of this key, none reaches the second mode of this subject."""
+    if not published.FOLDER.exists():
+        pytest.skip("It needs the theophylline data.")
+    assert_right(sample(problem := many_modes.theophylline(0), jax.random.key(1)), problem.log_evidence, 4e-4)
 
 
 def test_the_part_of_a_mode_beyond_a_cut_gets_a_component():

@@ -36,6 +36,25 @@ def test_four_phases_are_one_mode_wherever_it_lies(key, float32, centre, concent
     np.testing.assert_allclose(widths, 2 * stats.vonmises(concentration).ppf(0.75), rtol=0.03)
 
 
+def test_two_angles_of_which_only_the_sum_is_known_are_one_mode(key, float32, tmp_path):
+    """Two such pairs, one of them by its difference and with unlike periods."""
+    periods = np.array([PERIOD, PERIOD, PERIOD, 360], np.float32)
+
+    def log_density(x):
+        a, b, c, d = x * PERIOD / periods
+        return 400 * (jnp.cos(a + c - 1) - 1) + 400 * (jnp.cos(b - d) - 1) + jnp.cos(a)
+
+    exact = np.log(periods.prod() * special.i0e(400) ** 2 * special.i0(1))
+    result = jaxais.sample(key, log_density, np.ones(4), budget=20_000, bounds=(0, periods), periodic=True)
+    jaxais.save(tmp_path / "fit.npz", result)
+    for fit in result, jaxais.load(tmp_path / "fit.npz").draw(key, log_density, budget=12_000):
+        assert_estimates(fit, exact)
+        assert fit.ess > 4000  # with no shear, a mixture follows the four bands at under 1,000
+    mean, error = (f(lambda x: jnp.cos(x[2] - 1)) for f in (result.expectation, result.expectation_se))
+    assert abs(mean - special.i1e(400) / special.i0e(400) * special.i1(1) / special.i0(1)) < 5 * error
+    assert all(np.all((mode.mean >= 0) & (mode.mean < periods)) for mode in result.modes())
+
+
 COUNTS, SIZES = np.array([16, 18, 22]), np.arange(22, 201)
 BINOMIAL = {
     "init": {"N": 40, "p": 0.5, "shift": 0},
