@@ -15,6 +15,8 @@ from scipy import stats
 
 import jaxais
 from jaxais import SamplingError, SamplingWarning, mcmc, sequential, static
+from jaxais.core import vetting
+from jaxais.core.layout import Layout
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -58,6 +60,7 @@ READS = {
     "fori_loop": lambda g, a: lax.fori_loop(0, 4, lambda n, total: total + a[jnp.asarray(g)[n]], 0.0),
     "table": lambda g, a: a[jnp.stack([g, g], 1).astype(float)[:, 1].astype(int)],
     "sum by groups": lambda g, a: jax.ops.segment_sum(jnp.tile(a, 2), g, 2),
+    "write": lambda g, a: jnp.zeros(2).at[g].set(jnp.tile(a, 2)),
     "beside a parameter": lambda g, a: jnp.outer(a, a)[jnp.argmax(a), g],
 }
 
@@ -90,35 +93,58 @@ def test_so_are_those_in_a_partial_or_under_the_callers_vmap():
         def log_observation(self, state, observation, t):
             return jnp.log(jnp.full((2, 2), 0.5))[(state > 0).astype(int), observation]
 
+    filter = sequential.bootstrap_filter(Emitting(1.0), num_particles=9)
+    for run in sequential.run_filter, functools.partial(sequential.fixed_lag_smoother, lag=1):
+        with pytest.raises(ValueError, match="index 2 along"):
+            run(KEY, filter, GROUPS)
     with pytest.raises(ValueError, match="index 2 along"):
-        sequential.run_filter(KEY, sequential.bootstrap_filter(Emitting(1.0), num_particles=9), GROUPS)
+        sequential.smc_squared(KEY, normal, lambda _: filter, GROUPS, start=np.eye(4, 2))
 
 
-@pytest.mark.parametrize("name", ["array", "sum by groups"])
+def traced_check(term):
+    """Of data that are arguments of the caller's `jit`. It compiles no sampler."""
+    layout, start = Layout.of_point("a", np.zeros(2)), np.zeros(2, np.float32)
+    return jax.jit(lambda g: vetting.vetted(Partial(lambda a: term(g, a).sum()), layout, start)(jnp.ones(2)))
+
+
+@pytest.mark.parametrize("name", READS)
 def test_so_are_those_that_are_arguments_of_the_callers_jit(name):
-    @jax.jit
-    def log_evidence(groups):
-        return static.multiple_importance(
-            KEY, lambda a: normal(READS[name](groups, a)), WIDE, num_rounds=9
-        ).log_evidence
+    checked = traced_check(READS[name])
+    assert np.isfinite(checked(GROUPS - 1))
+    for groups, index in [(GROUPS, 2)] + [([0, 1, 7, 1], 7), ([0, -3, 1, 1], -3)] * (
+        name not in ("sum by groups", "write")
+    ):
+        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=f"index {index} along an axis of length 2"):
+            checked(np.array(groups)).block_until_ready()
 
-    assert np.isfinite(log_evidence(GROUPS - 1))
-    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="index 2 along an axis of length 2"):
-        log_evidence(GROUPS).block_until_ready()
+
+def test_the_error_reaches_the_caller_of_a_run_or_of_its_own_loop():
+    def log_density(groups, a):
+        return normal(a[groups])
+
+    def log_evidence(groups):
+        return static.multiple_importance(KEY, Partial(log_density, groups), WIDE, num_rounds=9).log_evidence
+
+    with pytest.raises(jax.errors.JaxRuntimeError, match="index 5 along"):
+        jax.jit(jax.vmap(log_evidence))(np.array([[0, 1], [0, 5]])).block_until_ready()
+    with pytest.raises(ValueError, match="index 2 along"):
+        jaxais.importance_sampling(Partial(log_density, GROUPS)).init(KEY, WIDE)
 
 
 @pytest.mark.parametrize(
     "term",
     [
-        lambda a: jnp.where(GROUPS < 2, norm.logpdf(a[GROUPS]), 0),
-        lambda a: (GROUPS < 2) * a[GROUPS] ** 2,
-        lambda a: a.at[GROUPS].get(mode="clip"),
-        lambda a: jax.ops.segment_sum(jnp.tile(a, 2), np.array([0, 1, 2, 2]), 2),
-        lambda a: lax.map(lambda i: lax.cond(i < 2, lambda: a[i], lambda: 0.0), GROUPS),
+        lambda g, a: jnp.where(g < 2, norm.logpdf(a[g]), 0),
+        lambda g, a: (g < 2) * a[g] ** 2,
+        lambda g, a: a.at[g].get(mode="clip"),
+        lambda g, a: a[jnp.nonzero(g < 2, size=2)],
+        lambda g, a: jax.ops.segment_sum(jnp.tile(a, 2), g * np.array([0, 1, 1, 1]), 2),
+        lambda g, a: lax.map(lambda i: lax.cond(i < 2, lambda: a[i], lambda: 0.0), g),
     ],
 )
 def test_padding_that_is_masked_is_no_fault(term):
-    jax.eval_shape(lambda: static.multiple_importance(KEY, lambda a: term(a).sum(), WIDE, num_rounds=9))
+    jax.eval_shape(lambda: static.multiple_importance(KEY, lambda a: term(GROUPS, a).sum(), WIDE, num_rounds=9))
+    assert np.isfinite(traced_check(term)(GROUPS))
 
 
 def holed(x):
@@ -191,6 +217,8 @@ def test_filters_fuse():
     assert abs(fused.log_evidence - level_likelihood(0.3, series)) < 4 * fused.log_evidence_se
     assert fused.log_evidence_se < 0.7 * few.log_evidence_se.min()
     assert fused.state.particles.shape == (4000,)
+    traced = jax.jit(lambda runs: ((both := jaxais.fuse(runs)).log_evidence, both.log_evidence_se, both.mean()[-1]))
+    np.testing.assert_allclose(traced(few), (fused.log_evidence, fused.log_evidence_se, fused.mean()[-1]), rtol=1e-4)
     np.testing.assert_allclose([fused.log_increments.sum(), fused.log_mean_weight], fused.log_evidence, rtol=1e-5)
     np.testing.assert_allclose(fused.mean()[-1], shares @ few.mean()[:4, -1], atol=1e-4)
     np.testing.assert_allclose(fused.mean()[-1], np.exp(fused.log_weights) @ fused.state.particles, atol=1e-4)
@@ -259,6 +287,33 @@ def test_so_they_do_under_jit(keep_samples):
 
     np.testing.assert_allclose(*estimates(0), rtol=1e-3, atol=1e-6)
     assert estimates(1)[0][-1] == 44_000
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda key, size: static.multiple_importance(key, normal, WIDE, num_rounds=size),
+        lambda key, size: sequential.run_filter(key, sequential.sis(Level(0.3), num_particles=size), np.ones(2)),
+    ],
+)
+def test_so_does_the_noise_that_two_sizes_share_with_one_key(call, is_traced):
+    def errors(key):
+        small, large = call(key, 2000), call(key, 3000)
+        return jaxais.fuse([small, large]).log_evidence_se, large.log_evidence_se
+
+    np.testing.assert_allclose(*(jax.jit(errors) if is_traced else errors)(KEY), rtol=1e-3)
+
+
+def test_a_boolean_is_no_log_likelihood_of_a_series():
+    with pytest.raises(TypeError, match="not a Boolean"):
+        sequential.ibis(KEY, normal, lambda x, y, t: x > y, np.ones(2), start=np.arange(4.0))
+
+
+def test_shared_draws_count_once_in_a_combination_under_jit():
+    short, long = drawn(200), drawn(220)
+    combined = jax.jit(static.combine)([short, long])
+    np.testing.assert_allclose([combined.value, combined.se], [long.mean(), long.mean_se()], rtol=1e-4)
 
 
 @pytest.mark.parametrize("other", [{"mean": 5.0}, {"sd": 1.3}])

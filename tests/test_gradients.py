@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxais
-from jaxais import hybrid, mcmc, sequential, static
+from jaxais import hybrid, mcmc, sequential, static, variational
 from tests.helpers import assert_unbiased
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -292,6 +292,25 @@ class Clipped(Linear):
         return jax.scipy.stats.uniform.logpdf(observation, state - 2, 4)
 
 
+class Stepping(Guided):
+    def log_initial(self, state):
+        return norm.logpdf(state)
+
+    def transition(self, key, previous, t):
+        return previous + self.a * jax.random.uniform(key, minval=-1)
+
+    def log_transition(self, previous, state, t):
+        return jax.scipy.stats.uniform.logpdf(state, previous - self.a, 2 * self.a)
+
+
+def stepping(make, x, run=lambda *given: sequential.run_filter(*given).log_evidence):
+    return run(KEY, make(Stepping(x), num_particles=64), np.ones(2))
+
+
+def boxes(edge):
+    return jaxais.as_proposals([jaxais.Uniform(-6.0, edge), jaxais.Uniform(-1.0, 6.0)])
+
+
 def drawn(log_density, proposals=WIDE):
     return static.multiple_importance(KEY, log_density, proposals, num_rounds=4000)
 
@@ -301,6 +320,16 @@ JUMPING = {
     "a finite step": lambda x: drawn(lambda z: norm.logpdf(z) + (z > x)).log_evidence,
     "moving draws": lambda x: drawn(below(1.0), jaxais.Gaussian(x, scale=2.0)).log_evidence,
     "chains": lambda x: chains(jaxais.random_walk(below(x + 0.1), step_size=1.0, bounds=(-9, 9))).mean(),
+    "boxes": lambda x: drawn(norm.logpdf, boxes(x)).log_evidence,
+    "boxes that encode": lambda x: variational.importance_weighted_bound(KEY, norm.logpdf, boxes(x), num_samples=99),
+    "a bound": lambda x: variational.importance_weighted_bound(KEY, below(x), WIDE, num_samples=99),
+    "an encoder": lambda x: variational.importance_weighted_bound(
+        KEY, below(1.0), jaxais.Gaussian(x, scale=2.0), num_samples=99
+    ),
+    "wake-sleep": lambda x: variational.wake_phase(KEY, below(x), WIDE, num_samples=99),
+    "a guided filter": lambda x: stepping(sequential.guided_filter, x),
+    "a marginal filter": lambda x: stepping(sequential.improved_auxiliary_filter, x),
+    "a smoother": lambda x: stepping(sequential.bootstrap_filter, x, sequential.smoothed_log_likelihood),
     "a filter": lambda x: (
         sequential.run_filter(KEY, sequential.bootstrap_filter(Clipped(x), num_particles=99), np.ones(3)).log_evidence
     ),
@@ -324,6 +353,15 @@ def test_jumps_that_stay_and_kinks_that_move_are_differentiated():
     sampler = lambda x: jaxais.importance_sampling(Partial(log_density, x), samples_per_proposal=2000)  # noqa: E731
     run = lambda x, key: jaxais.run(key, sampler(x), WIDE, num_steps=1, keep_samples=False).log_evidence  # noqa: E731
     assert_unbiased(jax.jit(jax.vmap(jax.grad(run)))(np.full(24, 1.3), jax.random.split(KEY, 24)), wanted)
+
+
+def test_a_network_is_not_searched_for_jumps():
+    def bound(x):
+        return variational.importance_weighted_bound(
+            KEY, lambda z: norm.logpdf(jax.nn.elu(jax.nn.leaky_relu(x * z))), WIDE, num_samples=1
+        )
+
+    assert "callback" not in str(jax.make_jaxpr(jax.grad(bound))(1.0))
 
 
 def test_a_refused_value_may_still_be_returned_beside_a_gradient():

@@ -119,8 +119,10 @@ def tied(value: Array, *others: Array) -> Array:
     return _tied.bind(value, *others)
 
 
-def plus(value: PyTree, zero: Array) -> PyTree:
-    """`value`, whose real arrays cannot be computed or differentiated without that `zero`."""
+def plus(value: PyTree, zero: Array | None) -> PyTree:
+    """`value`, whose real arrays cannot be computed or differentiated without that `zero`, if there is one."""
+    if zero is None:
+        return value
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype) if is_real(leaf) else leaf, value)
 
 
@@ -171,6 +173,7 @@ def no_change(value: Array) -> SymbolicZero:
 
 _MOVES, _RANDOM, _JUMPS = 1, 2, 4
 _STEPPED = "floor", "ceil", "round", "sign", "rem"
+_CONTINUOUS = "celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"  # of `jax.nn`, though they compare
 _ALMOST_CONSTANT = "eq", "ne", "is_finite"
 
 
@@ -190,7 +193,7 @@ def _marks_of(step: Any, given: list[int]) -> list[int]:
     name, mark = step.primitive.name, functools.reduce(int.__or__, given, 0)
     inner = [] if name.startswith("custom_") else traversal.inner(step)  # those have their own rule
     if name == "jit":
-        return _marked(inner[0], given)
+        return [mark] if step.params["name"] in _CONTINUOUS and len(step.outvars) == 1 else _marked(inner[0], given)
     for part in inner:
         each = [mark if is_real(v.aval) else mark & ~_MOVES for v in part.invars]
         mark = functools.reduce(int.__or__, _marked(part, each), mark)

@@ -118,7 +118,7 @@ def _followed(name: str, options: Any, plain: Callable[..., Any], value: Array, 
         case "pow" if x.exact:
             power = _exp(y.value * x.log_distance())
             rest = plain(jnp.where(x.value > 0, 1, x.value), y.value)
-            return _Number(jnp.where(x.value > 0, power.value, rest), power.exact)
+            return _Number(jnp.where(x.value > 0, power.value, rest), functools.partial(_of_power, power, x, y))
         case "integer_pow" | "abs" | "sqrt" | "square":
             return _knowing(value, {0: lambda: options.get("y", _POWERS.get(name)) * x.log_distance()})
         case "cumprod":
@@ -128,6 +128,16 @@ def _followed(name: str, options: Any, plain: Callable[..., Any], value: Array, 
     return _Number(
         value, lambda point: plain(*(z.log_distance(point) if _is_real(z.value) else z.value for z in operands))
     )
+
+
+def _of_power(power: _Number, x: _Number, y: _Number, point: float) -> Any:
+    """Next to 1, where the log of `x` underflows, its power is `y` times as far from 1 as it is."""
+    assert power.exact is not None and x.exact is not None
+    if point != 1 or (gap := x.exact(1)) is None:
+        return power.exact(point)
+    is_near = gap < -40
+    exponent = y.value * jnp.where(is_near, -1, x.log_distance())
+    return jnp.where(is_near, jnp.log(jnp.abs(y.value)) + gap, jnp.log(jnp.abs(jnp.expm1(exponent))))
 
 
 def _negated(x: _Number) -> _Number:

@@ -12,7 +12,7 @@ from jaxais.auto.arguments import Arguments
 from jaxais.auto.driver import evaluators
 from jaxais.auto.explore import circles
 from jaxais.auto.results.direct import Working
-from jaxais.core import checks, host
+from jaxais.core import checks
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
 from jaxais.core.target import NUMPYRO_ADVICE
@@ -118,9 +118,7 @@ def _over_the_chart(view: View, point: Any, widths: Any, draws: Any, budget: Any
         given = dataclasses.replace(given, bounds=whole)
     if chart.ordered and is_alone(view.log_density):
         _check_exchangeable(view, given)
-    # Python code gives no slope along an integer, so there all of them come from differences.
-    is_flat = chart.has_many_values.any() and isinstance(view.log_density, host.PythonTarget)
-    return dataclasses.replace(given, may_use_gradient=not is_flat, components=view.components)
+    return dataclasses.replace(given, components=view.components)
 
 
 def _in_order(view: View, point: Any, widths: Any, draws: Any) -> tuple[Any, Any, Any]:

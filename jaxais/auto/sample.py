@@ -23,13 +23,14 @@ from jaxais.auto.stored.resuming import Run
 from jaxais.core import checks, devices, functions, host, vetting
 from jaxais.core.module import PyTree
 from jaxais.core.target import LogDensity
-from jaxais.estimates import coverage
+from jaxais.estimates import coverage, repeats
 from jaxais.models.model import Model
 from jaxais.runners.pausing import Pause
 from jaxais.runners.progress import ProgressBar, is_watched
 
 
 @host.with_own_errors
+@repeats.known_by_key
 def sample(
     key: Array,
     log_density: LogDensity | Model,

@@ -221,8 +221,16 @@ def positive_number(name: str, value: Any, dtype: Any = None) -> Array:
     return scalar(name, positive(name, value, dtype))
 
 
+def refuse_boolean(name: str, value: Any) -> None:
+    """As a log density, a test such as `x > 4` would be read as 0 or 1."""
+    if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
+        raise TypeError(f"{name} must return a log density, not a Boolean. For an event, return where(event, 0, -inf).")
+
+
 def returned_number(name: str, value: Any, dtype: Any) -> Array:
-    """What the user's function `name` returned, as a scalar."""
+    """What the user's function `name` returned, as a scalar. One whose name begins with `log_` gives a log density."""
+    if name.startswith("log_"):
+        refuse_boolean(name, value)
     value = floats(f"What {name} returned", value, dtype)
     if not isinstance(value, Array) or value.size != 1:
         raise ValueError(f"{name} must return a scalar, not shape {jax.tree.map(jnp.shape, value)}. Is a sum missing?")

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxais._jax.process import promoting
+from jaxais._jax.widening import with_64_bit_leaves, with_64_bits
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +43,12 @@ def at_own_precision(function: Function) -> Function:
             return on_host(function(*arguments, **options))
 
     return cast(Function, promoting(call))
+
+
+def all_in_float64(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """A whole run with 64 bits, outside any trace. Its `arguments` are widened, and its `options` are not."""
+    with with_64_bits():
+        return on_host(function(*with_64_bit_leaves(arguments), **options))
 
 
 def on_host(tree: Any) -> Any:

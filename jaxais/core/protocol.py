@@ -24,8 +24,7 @@ class Draws(Module):
 class Sampler(Protocol[ResultType]):
     """A frozen pytree whose methods are pure functions. To be run on a budget, its state needs `num_evals`.
 
-    Two attributes are optional. A checkpoint can name a changed target if it is the `log_density`, and `fuse` tells the
-    runs of one key and start apart by their `samples_per_proposal`.
+    A checkpoint can name a changed target if the sampler has it as `log_density`.
     """
 
     def init(self, key: Array, start: Any, *, num_steps: int | None = None, keep_samples: bool = False) -> Any:
@@ -64,6 +63,14 @@ class Vettable(Protocol):
 
     def vetted(self, start: Any) -> Any:
         """The sampler, whose log density has been through `core.vetting`."""
+
+
+@runtime_checkable
+class Widenable(Protocol):
+    """A sampler that float32 may spoil throughout, as it does one that runs a filter far from zero."""
+
+    def needs_float64(self, start: Any, can_widen: bool) -> bool:
+        """Whether `run` should work with 64 bits. If it must and cannot, this raises an error."""
 
 
 @runtime_checkable

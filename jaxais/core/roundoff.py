@@ -27,6 +27,7 @@ _MOST_DIGITS = 18  # before or after the point, of a number whose square float32
 _LARGE = 1e5  # beside such a number, float32 keeps only two decimals
 _LAST_PLACES = 16
 HARMLESS = 1e-3  # in a log density, beyond the few last places that the rounding of any long sum costs
+HARMFUL = 5e-2  # so much is an error where a run cannot go to float64
 _STARTS, _MOST_STEPS = 32, 200  # of the search for the mode
 _SPREADS = np.geomspace(1e-4, 3, 48)  # of the points around it
 
@@ -53,8 +54,17 @@ def spoils(log_density: OfPoint, start: Any, harmless: float = HARMLESS) -> bool
     """The same for a plain function, which must be shown to differ. With traced data, a large number decides."""
     if jax.enable_x64.value:
         return False
-    with _tracing_in(np.float64):  # every run comes here, so this trace is the cheapest that shows all the numbers
-        jaxpr, captured, _ = trace(log_density, jax.ShapeDtypeStruct((len(start),), np.float64))
+    try:
+        with _tracing_in(np.float64):  # every run comes here, so this trace is the cheapest that shows all the numbers
+            jaxpr, captured, _ = trace(log_density, jax.ShapeDtypeStruct((len(start),), np.float64))
+    except Exception as error:  # of the user's code
+        narrow = unless_faulty(_program, log_density, len(start), np.float32)
+        if narrow is not None and _telling(sizes_of(narrow)).max() >= _LARGE:
+            checks.warn(
+                "The log density holds numbers so large that float32 may spoil it, and it cannot be checked in float64 "
+                f"({str(error).splitlines()[0]}). Take the types of its arrays from its argument."
+            )
+        return False
     plain = Program(captured, None, Operations(jaxpr), None)
     if plain.operations.calls_python or not differ_widely(sizes := list(sizes_of(plain))):
         return False
@@ -70,6 +80,22 @@ def spoils(log_density: OfPoint, start: Any, harmless: float = HARMLESS) -> bool
         except OverflowError:  # it holds an integer that has no 32-bit form
             _verdicts[known] = True
     return _verdicts[known]
+
+
+def refusal(what: str) -> ValueError:
+    return ValueError(
+        f"float32 rounds {what} by more than 5%. Inside jit or vmap, in a study and in a loop of your own, the run "
+        'cannot go to float64 by itself. Call run or run_filter outside, or use jax.config.update("jax_enable_x64", '
+        "True)."
+    )
+
+
+def unless_faulty(tracing: Callable[..., Any], *arguments: Any) -> Any:
+    """A trace of a user's code, or None if that code fails. The run traces it too, and says better what is wrong."""
+    try:
+        return tracing(*arguments)
+    except Exception:
+        return None
 
 
 _MOST_VERDICTS = 64
@@ -100,8 +126,8 @@ def _in_both(log_density: OfPoint, wide: Program, start: Any) -> tuple[np.ndarra
         return np.array([_value(narrow, point) for point in points]), exact
 
 
-def differ_widely(sizes: Iterable[float]) -> bool:
-    return (found := _telling(sizes)).max() >= _WIDE * found.min()
+def differ_widely(sizes: Iterable[float], ratio: float = _WIDE) -> bool:
+    return (found := _telling(sizes)).max() >= ratio * found.min()
 
 
 def most_digits(sizes: Iterable[float]) -> float:

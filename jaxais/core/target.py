@@ -12,7 +12,7 @@ from jax import Array, errors
 
 from jaxais._jax.guards import at_full_precision
 from jaxais._jax.staging import stored
-from jaxais.core import devices
+from jaxais.core import checks, devices
 from jaxais.core.functions import user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, static
@@ -47,7 +47,7 @@ class Target(Module):
                 "JAX cannot trace log_density. If it uses NumPy, SciPy or Python's if on the position, pass "
                 "jaxais.from_numpy(log_density), or write it with jax.numpy and jnp.where."
             ) from error
-        refuse_boolean("log_density", value)
+        checks.refuse_boolean("log_density", value)
         if not isinstance(value, Array | np.ndarray | np.number | int | float) or jnp.iscomplexobj(value):
             self._refuse_a_model_function(None)
             raise TypeError(f"log_density must return one real scalar, not {_describe(value)}.")
@@ -73,12 +73,6 @@ class Target(Module):
         values = devices.split(lambda share: stored(jax.vmap(self)(share)), flat)
         shaped = values.reshape(points.shape[:-1])
         return jnp.where(shaped < jnp.inf, shaped, -jnp.inf), jnp.isnan(shaped), tally.record(flat, values)
-
-
-def refuse_boolean(name: str, value: Any) -> None:
-    """As a log density, a test such as `x > 4` would be read as 0 or 1."""
-    if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
-        raise TypeError(f"{name} must return a log density, not a Boolean. For an event, return where(event, 0, -inf).")
 
 
 def is_numpyro_function(function: Any) -> bool:

@@ -72,12 +72,19 @@ def within(result: Any, target: Target, proposals: Any, groups: Any = None, *, h
     """
     members, draws = getattr(proposals, "proposals", proposals), None
     if result.points is None:
-        points = proposals.draw(jax.random.key(1), -(-_TRIES // len(proposals)))[0]
-    result = with_fixed_edges(result, target, points.reshape(-1, points.shape[-1]) if result.points is None else None)
+        tries = proposals.draw(jax.random.key(1), -(-_TRIES // len(proposals)))[0]
+    points = tries.reshape(-1, tries.shape[-1]) if result.points is None else None
+    result = with_fixed_edges(result, target, points)
     if not members.is_bounded:
         return result
+    if len(members) > 1:
+
+        def log_mixture(point: Array) -> Array:
+            return jax.nn.logsumexp(members.log_prob(members.layout.unflatten(point)))
+
+        result = with_fixed_edges(result, log_mixture, points, "the proposals' mixture")
     if result.points is None:
-        *draws, tally = weighed(target, proposals, points, result.tally)
+        *draws, tally = weighed(target, proposals, tries, result.tally)
         result = result.replace(tally=tally)
 
     def log_support(points: Array) -> Array:
@@ -102,8 +109,10 @@ def of_a_source(target: Target, mixture: Any, tally: Tally) -> tuple[Array, Tall
     return share > _LEAST_FOR_CHAINS, tally
 
 
-def with_fixed_edges(result: Any, log_density: Callable[[Array], Array], points: Array | None = None) -> Any:
+def with_fixed_edges(
+    result: Any, log_density: Callable[[Array], Array], points: Array | None = None, name: str = "log_density"
+) -> Any:
     """`result`, whose derivatives are refused if an edge moves. By default the `points` to search from are its own."""
     points = result.points if points is None else points
-    log_weights, sums = jumps.guarded((result.log_weights, result.sums), log_density, points, "log_density")
+    log_weights, sums = jumps.guarded((result.log_weights, result.sums), log_density, points, name)
     return result.replace(log_weights=log_weights, sums=sums)

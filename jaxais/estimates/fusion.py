@@ -52,7 +52,7 @@ def fuse(results: Kind | Sequence[Kind]) -> Kind:
     if checks.is_concrete(runs):
         fused = _of_reduced(runs) if is_reduced else pooled(runs)
     else:
-        fused = _traced(runs, _repeats(runs), is_reduced)
+        fused = _traced(runs, traced_repeats(runs), is_reduced)
     is_split = _disagree(runs, False)
     is_apart = is_split if checks.is_concrete(is_split) and not is_split else _disagree(runs, True)
     found = {"disagree": is_split, "apart": is_apart}
@@ -93,18 +93,19 @@ def distinct(batches: list[Result]) -> list[Result]:
     ]
 
 
-def _repeats(batches: list[Result]) -> jax.Array:
+def traced_repeats(batches: list[Result]) -> jax.Array:
     """Under a trace: for each of all the runs, whether it shares its draws with a larger one."""
     flat: list[Any] = [batch.replace(proposals=None).with_one_axis() for batch in batches]
     if all(batch.points is not None for batch in batches):
         found = [jax.vmap(repeats.opening)(batch.points) for batch in flat]
-    elif all(isinstance(batch.origin, jax.Array) for batch in batches):
-        found = [(batch.origin[None], jnp.array([True])) for batch in batches]  # type: ignore[index]
     else:
         ends = [(batch.sums.rows.mean.value, batch.sums.top) for batch in flat]
         found = [(jax.vmap(repeats.digest)(end), end[1] > -jnp.inf) for end in ends]
     digests, is_telling = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
-    return is_telling & repeats.are_repeats(digests, jnp.concatenate([num_draws(batch) for batch in flat]))
+    sizes, origins = jnp.concatenate([num_draws(batch) for batch in flat]), repeats.traced_origins(batches)
+    return is_telling & repeats.are_repeats(digests, sizes) | (
+        origins is not None and repeats.are_repeats(origins, sizes)
+    )
 
 
 def _traced(batches: list[Result], is_repeat: jax.Array, is_reduced: bool) -> Result:

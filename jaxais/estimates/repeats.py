@@ -1,17 +1,33 @@
 """Which runs share their draws, as two runs with one key do."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxais._jax.staging import is_alone
+from jaxais.core import checks
 from jaxais.core.module import PyTree
+from jaxais.core.precision import Function
 
 _OPENING = 16  # draws
 _TELLING = 8  # distinct ones among them; discrete draws with fewer could recur by chance
+
+
+def known_by_key(function: Function) -> Function:
+    """A function of a key, whose result gets its `origin`. Runs of two sizes with one key share most of their noise."""
+
+    @functools.wraps(function)
+    def call(key: Array, *arguments: Any, **options: Any) -> Any:
+        result, key = function(key, *arguments, **options), checks.random_key(key)
+        origin = f"{function.__name__} {np.asarray(jax.random.key_data(key))}" if is_alone(key) else digest(key)
+        return result.set_fields(origin=origin)
+
+    return cast(Function, call)
 
 
 def independent(marks: Sequence[set[bytes]], draws: Sequence[Any], sizes: Sequence[Any]) -> list[int]:
@@ -57,6 +73,12 @@ def opening(points: Array) -> tuple[Array, Array]:
     """The `digest` of a run's first draws, and whether it is telling."""
     rows = jnp.sort(jax.vmap(digest)(points[:_OPENING])[:, 0])
     return digest(points[:_OPENING]), jnp.count_nonzero(jnp.diff(rows)) >= _TELLING - 1
+
+
+def traced_origins(runs: Sequence[Any]) -> Array | None:
+    """Their digests, if all of them were made in the present trace."""
+    origins = [getattr(run, "origin", None) for run in runs]
+    return jnp.stack(origins) if all(isinstance(origin, Array) for origin in origins) else None  # type: ignore[arg-type]
 
 
 def are_repeats(digests: Array, sizes: Array) -> Array:

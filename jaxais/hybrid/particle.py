@@ -11,7 +11,7 @@ from jaxais.core import checks
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree, static
 from jaxais.hybrid.estimated import NO_ESTIMATE, Standalone, escapable, flat_prior, is_waiting
-from jaxais.hybrid.paths import check_path, log_likelihood, pick_path
+from jaxais.hybrid.paths import MakeFilter, OverASeries, check_path, log_likelihood, pick_path
 from jaxais.mcmc import metropolis, positions
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Counts, Density, Point
@@ -38,10 +38,12 @@ def particle_mh(filter: Filter, observations: PyTree, *, rule: str = "evidence")
             warns if the filter did.
     """
     rule = checks.one_of("rule", rule, ("evidence", "swap"))
-    return _ParticleMh(Partial(flat_prior), unconditional("filter", filter), models.series(observations), rule)
+    return _ParticleMh(
+        Partial(flat_prior), unconditional("filter", filter), models.series(observations, may_widen=True), rule
+    )
 
 
-class _ParticleMh(Standalone):
+class _ParticleMh(OverASeries, Standalone):
     """A point's value is the likelihood estimate of its run or, for the "swap" rule, its own share of that."""
 
     filter: Filter
@@ -56,6 +58,9 @@ class _ParticleMh(Standalone):
         )
         limits = (biased, NO_ESTIMATE) if self.rule == "swap" else (NO_ESTIMATE,)
         return Traits(integers=True, bound=True, limits=limits)
+
+    def _series(self) -> tuple[MakeFilter, PyTree]:
+        return lambda _: self.filter, self.observations
 
     def prepare(self, layout: Layout, points: Array, warmup: Warmup | None) -> None:
         check_path(jax.eval_shape(layout.unflatten, points[0]), models.count(self.observations))

@@ -48,14 +48,17 @@ def pmmh(
             position is the parameters alone.
     """
     prior, make_filter = user_function("log_prior", log_prior), user_function("make_filter", make_filter)
-    marginal = _Marginal(prior, hastings(kernel), make_filter, models.series(observations), None)
+    marginal = _Marginal(prior, hastings(kernel), make_filter, models.series(observations, may_widen=True), None)
     return _Joint(prior, marginal) if keep_paths else marginal
 
 
-class _Marginal(Estimated):
+class _Marginal(paths.OverASeries, Estimated):
     make_filter: paths.MakeFilter
     observations: PyTree
     path_layout: Layout | None = static()  # if a flat path is to go with each point
+
+    def _series(self) -> tuple[paths.MakeFilter, PyTree]:
+        return self.make_filter, self.observations
 
     def _estimate(self, key: Array, here: PyTree, there: PyTree, dtype: Any) -> tuple[Array, Noted]:
         run_key, pick_key = random.split(key)
@@ -67,7 +70,7 @@ class _Marginal(Estimated):
         return value.astype(dtype), Noted(path, dropped)
 
 
-class _Joint(Standalone):
+class _Joint(paths.OverASeries, Standalone):
     """The marginal chain, with the path that goes with each of its points as the rest of the position."""
 
     marginal: _Marginal
@@ -75,6 +78,9 @@ class _Joint(Standalone):
     @property
     def traits(self) -> Traits:
         return dataclasses.replace(self.marginal.traits, integers=True)
+
+    def _series(self) -> tuple[paths.MakeFilter, PyTree]:
+        return lambda position: self.marginal.make_filter(position["parameters"]), self.marginal.observations
 
     def _inner(self, layout: Layout) -> tuple[_Marginal, Layout]:
         parameters, path = paths.halves(layout, models.count(self.marginal.observations))

@@ -12,7 +12,7 @@ from jaxais.core.functions import user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree, static
 from jaxais.core.target import LogDensity
-from jaxais.hybrid.paths import MakeFilter, halves, log_likelihood, pick_path
+from jaxais.hybrid.paths import MakeFilter, OverASeries, halves, log_likelihood, pick_path
 from jaxais.mcmc import positions
 from jaxais.mcmc.blocks import selection
 from jaxais.mcmc.blocks.block import Block, block, move_to
@@ -42,7 +42,7 @@ def particle_gibbs(
         update: how to update the parameters given the path. It is any kernel built without a log density, or a function
             `update(key, position)` that draws them from their exact conditional.
     """
-    given = user_function("make_filter", make_filter), models.series(observations)
+    given = user_function("make_filter", make_filter), models.series(observations, may_widen=True)
     if not callable(update) and part("update", update).traits.needs_target and log_prior is None:
         raise TypeError("log_prior is needed, since update is a kernel and not an exact conditional.")
     joint = None if log_prior is None else Partial(_log_joint, user_function("log_prior", log_prior), *given)
@@ -50,15 +50,19 @@ def particle_gibbs(
     return _ParticleGibbs(joint, sweep, models.count(given[1]))
 
 
-class _ParticleGibbs(Kernel):
+class _ParticleGibbs(OverASeries):
     """A Gibbs sweep that first checks the form of its positions."""
 
-    sweep: Kernel
+    sweep: Any  # its first block is the path's
     num_observations: int = static()
 
     @property
     def traits(self) -> Traits:
         return self.sweep.traits
+
+    def _series(self) -> tuple[MakeFilter, PyTree]:
+        path = self.sweep.blocks[0]
+        return lambda position: path.make_filter(position["parameters"]), path.observations
 
     def prepare(self, layout: Layout, points: Array, warmup: Warmup | None) -> PyTree:
         halves(layout, self.num_observations)

@@ -1,20 +1,46 @@
 """What the particle MCMC kernels share: a filter's estimate, its paths, and positions that hold one."""
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxais.core import vetting
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
 from jaxais.mcmc import positions
+from jaxais.mcmc.kernel import Kernel
 from jaxais.sequential import model as models
+from jaxais.sequential import rounding
 from jaxais.sequential.filter import Filter
 from jaxais.sequential.result import FilterResult
 from jaxais.weights.resampling import resample_locally
 
 MakeFilter = Callable[[PyTree], Filter]
+
+
+class OverASeries(Kernel):
+    """A kernel that runs filters. `run` takes it to float64 if they need that, and anything else refuses it then."""
+
+    def _series(self) -> tuple[MakeFilter, PyTree]:
+        """The filter at a position, and the observations."""
+        raise NotImplementedError
+
+    def needs_float64(self, start: PyTree, can_widen: bool) -> bool:
+        make_filter, observations = self._series()
+        return rounding.needs_float64(can_widen, rounding.filter_at_first(make_filter, start), observations)
+
+    def vetted(self, start: Any, *, may_widen: bool = True) -> Self:
+        self.needs_float64(start, False)
+        return super().vetted(start, may_widen=may_widen)
+
+    def init(self, key: Array, start: PyTree, **options: Any) -> Any:
+        """As `Kernel.init`."""
+        if vetting.is_due():
+            self.needs_float64(start, False)
+        return super().init(key, start, **options)
 
 
 def log_likelihood(run: FilterResult) -> tuple[Array, Array]:

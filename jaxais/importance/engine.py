@@ -140,6 +140,7 @@ class Gamis(Module):
         sums = sums.replace(top=jnp.where(is_invalid, jnp.nan, sums.top))
         state = State(start, None, zero, sums, Tally.zero(dim, start.dtype), zero, None, None, None, 1)
         state = self._frozen(self._rule.init(checks.random_key(key), Target(self.log_density, start.layout), state))
+        state = vetting.first_state(state, self.log_density, start.layout, getattr(start, "proposals", start).centres)
 
         if self._units is not None:
             state = state.replace(in_units=modelled.first_sums(self._units, start, keep_samples))

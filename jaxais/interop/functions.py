@@ -15,7 +15,7 @@ from jax import Array
 from jaxais._jax import process
 from jaxais.core import checks, host
 from jaxais.core.module import PyTree
-from jaxais.core.target import LogDensity, refuse_boolean
+from jaxais.core.target import LogDensity
 from jaxais.interop.stan.methods import adapted
 
 _TASKS_PER_WORKER = 4  # so that a worker with slow points does not hold up the rest
@@ -231,7 +231,7 @@ def _one_for_each(values: np.ndarray, count: int) -> np.ndarray:
 def _real(value: Any) -> np.ndarray:
     if isinstance(value, tuple):
         raise TypeError(f"log_density must return the log density alone, not a tuple of {len(value)} things.")
-    refuse_boolean("log_density", array := host.unmasked(value))
+    checks.refuse_boolean("log_density", array := host.unmasked(value))
     if array.dtype.kind not in "fiu":
         raise TypeError(f"log_density must return real numbers, not {value!r}.")
     return array

@@ -17,7 +17,7 @@ from jaxais.core import checks, functions, host, roundoff
 from jaxais.core.layout import Layout
 from jaxais.core.marks import Marked, together
 from jaxais.core.module import PyTree
-from jaxais.core.target import needs_values, refuse_boolean
+from jaxais.core.target import needs_values
 from jaxais.interop import cube, likelihoods, priors
 from jaxais.interop.functions import NumpyTarget, from_numpy
 from jaxais.models.matching import NoInverse
@@ -102,7 +102,6 @@ class Apart(Model):
         value, derived = likelihoods.split(
             functions.unwatched("log_likelihood", self._likelihood)(self._prior.parameters(flat))
         )
-        refuse_boolean("log_likelihood", value)
         return checks.returned_number("log_likelihood", value, flat.dtype), priors.stacked(jnp, derived)
 
     def _on_host(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+_LEAST_ETA = 0.25  # float64 loses about 1e-16 to this power of an LKJCorr's mass
 _WITH_ATOMS = re.compile("Censored|DiracDelta|Hurdle")
 
 
@@ -28,6 +29,11 @@ def check(model: Any) -> None:
                 f"The Wishart prior of {variable.name} has no density over all the entries of a matrix, and this PyMC "
                 "has no transform for it. Use LKJCholeskyCov or WishartBartlett."
             )
+        if _kind(variable) == "LKJCorr" and _is_pymc_5() and _lkj_parameters(variable)[1] < _LEAST_ETA:
+            raise ValueError(
+                f"The LKJCorr prior of {variable.name} has mass within rounding of a singular matrix, which PyMC 5's "
+                f"coordinates cannot reach. Use LKJCholeskyCov, or an eta of at least {_LEAST_ETA}."
+            )
         others = [x for x in model.basic_RVs if x is not variable]
         parts = [x for x in ancestors([variable], others) if x.owner and x not in others]
         for kind in filter(_WITH_ATOMS.match, map(_kind, parts)) if np.dtype(variable.dtype).kind == "f" else ():
@@ -45,14 +51,25 @@ def missing_terms(model: Any) -> Any:
     return sum(model.replace_rvs_by_values(list(map(pt.as_tensor, terms)))) if terms else 0.0
 
 
+def _is_pymc_5() -> bool:
+    import pymc
+
+    return pymc.__version__.startswith("5.")
+
+
+def _lkj_parameters(variable: Any) -> list[Any]:
+    """Its n and its eta."""
+    return [x.eval(mode="FAST_COMPILE").item() for x in variable.owner.op.dist_params(variable.owner)[:2]]
+
+
 def _of_lkj(pt: Any, variable: Any) -> Any:
     """PyMC 5 multiplies by the volume of Lewandowski, Kurowicka and Joe (2009), where it should divide."""
     import pymc
     from scipy.special import betaln
 
-    if not pymc.__version__.startswith("5."):
+    if not _is_pymc_5():
         return 0.0
-    n, eta = (x.eval(mode="FAST_COMPILE").item() for x in variable.owner.op.dist_params(variable.owner)[:2])
+    n, eta = _lkj_parameters(variable)
     k = np.arange(1, n)
     shapes = eta + (k - 1) / 2
     log_volume = np.sum(k * ((2 * shapes - 1) * math.log(2) + betaln(shapes, shapes)))

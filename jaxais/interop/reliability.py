@@ -19,6 +19,7 @@ from jaxais.auto.results.event import Probability
 from jaxais.auto.sample import fitted
 from jaxais.core import checks, devices, functions, host
 from jaxais.core.module import PyTree
+from jaxais.estimates import repeats
 from jaxais.interop import likelihoods, priors
 from jaxais.interop.functions import NumpyTarget, from_numpy
 from jaxais.interop.nested import Apart
@@ -32,6 +33,7 @@ _EDGE = (
 
 
 @host.with_own_errors
+@repeats.known_by_key
 def probability(
     key: Array,
     inputs: PyTree,

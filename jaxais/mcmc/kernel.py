@@ -135,7 +135,9 @@ class Kernel(Transition):
             raise
         if checks.is_concrete(state._refusals) and (message := chain_report.refusal(state._refusals)):
             raise checks.SamplingError(message)
-        return state
+        if self.log_density is None or not self.knows_density:
+            return state
+        return vetting.first_state(state, self.log_density, layout, points)
 
     @functools.partial(jax.jit, static_argnames=("layout", "num_warmup", "keep_samples"))
     def _init(self, key: Array, points: Array, layout: Layout, num_warmup: int, keep_samples: bool) -> ChainState:

@@ -19,7 +19,7 @@ from jaxais.models.exchanging import Table
 from jaxais.models.kinds import Kinds
 from jaxais.models.model import Model, Session, flat_parameters
 from jaxais.transforms.chart import Chart
-from jaxais.transforms.staircases import with_slopes
+from jaxais.transforms.staircases import slopes, with_slopes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,8 +75,13 @@ class View:
         """Whether the user has put bounds on a model's parameters."""
         return self.session is not None and bool(np.isfinite([self.kinds.low, self.kinds.high]).any())
 
+    @property
+    def wide(self) -> np.ndarray:
+        """The free coordinates that are integers with many values."""
+        return np.flatnonzero(self.chart.has_many_values[self.chart.free])
+
     def __call__(self, free: Array) -> Array:
-        wide = np.flatnonzero(self.chart.has_many_values[self.chart.free])
+        wide = self.wide
         return with_slopes(self._value, free, wide, *self.chart.bounds) if wide.size else self._value(free)
 
     def _value(self, free: Array) -> Array:
@@ -166,4 +171,10 @@ class _InPython(host.PythonTarget):
             if not with_gradients:
                 return values, None
             flat = np.concatenate([np.reshape(leaf, (len(x), -1)) for leaf in jax.tree.leaves(gradients)], axis=1)
-            return values, view.chart.pulled_back(x, log_jacobians, flat)
+            flat = view.chart.pulled_back(x, log_jacobians, flat)
+            if view.wide.size:
+                flat[:, view.wide] = slopes(np, self._values, positions, values, view.wide, *view.chart.bounds)
+            return values, flat
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        return self.at(points.reshape(-1, points.shape[-1]), False)[0].reshape(points.shape[:-1])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxais.core import memory
+from jaxais.core import memory, vetting
 from jaxais.core.module import static
 from jaxais.numerics import random
 from jaxais.runners import pausing
@@ -45,7 +45,8 @@ class Steps(pausing.Loop):
         return state, jax.tree.map(lambda leaf: leaf[:steps], outputs)
 
     def begin(self) -> Any:
-        return self.sampler.init(random.fold_in(self.key, jnp.uint32(0)), self.start, **self.options)
+        with vetting.done():
+            return self.sampler.init(random.fold_in(self.key, jnp.uint32(0)), self.start, **self.options)
 
     def step(self, number: Array, state: Any) -> tuple[Any, Any]:
         state, draws = self.sampler.step(random.fold_in(self.key, number + 1), state)

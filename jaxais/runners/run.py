@@ -18,7 +18,8 @@ from jaxais.archive.container import PathLike
 from jaxais.core import checks, devices, host
 from jaxais.core.functions import up_to_date
 from jaxais.core.marks import Marked
-from jaxais.core.protocol import Fed, InOwnUnits, Markov, ResultType, Sampler, Vettable
+from jaxais.core.precision import all_in_float64
+from jaxais.core.protocol import Fed, InOwnUnits, Markov, ResultType, Sampler, Vettable, Widenable
 from jaxais.core.target import Target
 from jaxais.estimates import repeats
 from jaxais.estimates.result import Result
@@ -83,6 +84,10 @@ def run(
             +inf, or mass lies outside bounded proposals. The error's `result` holds what was computed. Under `jit` or
             `vmap`, no error or warning can be raised. There the result's `warned` is true, and its `check` tells why.
     """
+    if isinstance(sampler, Widenable) and sampler.needs_float64(start, staging.is_alone((key, sampler, start))):
+        options: Any = {"num_steps": num_steps, "budget": budget, "num_chains": num_chains, "num_warmup": num_warmup}
+        options |= {"thin": thin, "keep_samples": keep_samples, "mesh": mesh, "progress": progress}
+        return all_in_float64(run, key, sampler, start, checkpoint=checkpoint, **options)
     if isinstance(sampler, Markov):
         sampler, num_warmup = _as_begun(sampler, num_warmup, checkpoint)
     steps, loop = planned(key, sampler, start, num_steps, budget, num_chains, num_warmup, thin, keep_samples)
@@ -164,8 +169,8 @@ def concluded(outcome: Any, sampler: Any, steps: Steps, loop: "Steps | budgets.M
     if isinstance(sampler, InOwnUnits):
         result = sampler.with_model(result)
     if isinstance(result, Result):
-        # Runs with one key, start and size of step begin with the same draws.
-        given = steps.key, steps.start, getattr(steps.sampler, "samples_per_proposal", 0)
+        # Runs with one key and start share most of their noise.
+        given = steps.key, steps.start
         result = result.set_fields(origin=(identity.of_arrays if staging.is_alone(steps) else repeats.digest)(given))
     return result.check()
 

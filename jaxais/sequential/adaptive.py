@@ -20,10 +20,12 @@ from jaxais.numerics.keys import map_with_keys
 from jaxais.sequential import model as models
 from jaxais.sequential.filter import Filter, unconditional
 from jaxais.sequential.result import FilterResult
+from jaxais.sequential.rounding import at_needed_precision
 from jaxais.sequential.state import FilterState, FilterStep
 from jaxais.weights.resampling import resample
 
 
+@at_needed_precision
 def run_adaptive_filter(
     key: Array,
     filter: Filter,
@@ -72,6 +74,7 @@ def run_adaptive_filter(
     if levels.shape != (2,) or not 0 <= levels[0] < levels[1] <= 1:
         raise ValueError(f"p_values must be a lower and a higher number between 0 and 1, not {p_values!r}.")
 
+    filter._checked_indices(key, observations)
     run_key, test_key, resize_key = random.split(key, 3)
     state, size, records, sizes = filter._start(run_key, observations), filter.num_particles, [], []
     memory.require_room("max_particles", memory.bytes_of(state) * most // size, "Lower it.")

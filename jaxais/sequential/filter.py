@@ -6,18 +6,18 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxais._jax import derivatives, jumps, traced_indices
+from jaxais._jax import derivatives, jumps
 from jaxais._jax.program import snapshot
 from jaxais._jax.staging import is_outermost
-from jaxais._jax.widening import with_64_bit_leaves, with_64_bits
 from jaxais.archive.container import PathLike
 from jaxais.core import checks, control, memory
 from jaxais.core.functions import up_to_date, user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static
-from jaxais.core.precision import on_host
+from jaxais.estimates import repeats
 from jaxais.models import kinds
 from jaxais.models.kinds import Circles
 from jaxais.numerics import random
@@ -25,7 +25,7 @@ from jaxais.runners.pausing import Loop
 from jaxais.sequential import model as models
 from jaxais.sequential.model import StateSpaceModel
 from jaxais.sequential.result import FilterResult
-from jaxais.sequential.rounding import needs_float64
+from jaxais.sequential.rounding import at_needed_precision, needs_float64
 from jaxais.sequential.running import run_loop
 from jaxais.sequential.state import FilterState, FilterStep, Moved
 
@@ -60,6 +60,14 @@ class Seen(Module):
 
         return jumps.guarded(terms, at, states, "log_observation")
 
+    def with_fixed_edges(self, value: Array, model: StateSpaceModel, parents: PyTree, children: PyTree) -> Array:
+        """`value`, whose derivative is refused if it would miss a jump of `log_transition`."""
+
+        def at(pair: tuple[PyTree, PyTree]) -> Array:
+            return models.log_term(models.unrecorded(model), "log_transition", *pair, self.t)
+
+        return jumps.guarded(value, at, (parents, children), "log_transition")
+
 
 class Filter(Module):
     """A particle filter, as `bootstrap_filter` and the rest return it.
@@ -90,10 +98,11 @@ class Filter(Module):
         The options are those of `run_filter`, except that `reference` is only the first state of the reference path.
         """
         statistic = None if statistic is None else user_function("statistic", statistic)
+        needs_float64(False, self, None)
         state = self._init(
             key := checks.random_key(key), statistic, first := self._reference(reference), bool(keep_paths)
         )
-        return state.replace(_circles=self._circles(key, statistic, first, periodic, bounds))
+        return state.replace(_circles=self._circles(key, statistic, first, periodic, bounds)).set_fields(_is_new=True)
 
     def _circles(self, key: Array, statistic: Any, first: PyTree, periodic: PyTree, bounds: Any) -> Circles:
         """From a user's options."""
@@ -122,6 +131,8 @@ class Filter(Module):
         if state._log_weights.shape != (self.num_particles,):
             raise ValueError(f"state has weights of shape {state._log_weights.shape}, not ({self.num_particles},).")
         observation = checks.arrays("observation", observation)
+        if hasattr(state, "_is_new") and checks.is_concrete(observation):  # the first stands for the whole series
+            needs_float64(False, self, jax.tree.map(lambda leaf: np.asarray(leaf)[None], observation))
         if checks.is_concrete(state.step):
             models.require_inputs(self.model, state.particles, observation, state.step)
         return self._step(checks.random_key(key), state, observation, self._reference(reference))
@@ -177,6 +188,13 @@ class Filter(Module):
         models.require_inputs(self.model, state.particles, last, models.count(observations) - 1)
         return state
 
+    def _checked_indices(self, key: Array, observations: PyTree, reference: PyTree = None) -> Array | None:
+        """As `models.checked_indices`, if there are integers to read by."""
+        if not any(map(_may_index, jax.tree.leaves((self.model, observations)))):
+            return None
+        states = jax.eval_shape(lambda: self._start(key, observations, None, reference)).particles
+        return models.checked_indices(self.model, states, observations)
+
     def _advance(
         self, key: Array, state: FilterState, observation: PyTree, reference: PyTree = None
     ) -> tuple[FilterState, FilterStep]:
@@ -215,6 +233,7 @@ class Filter(Module):
             return blind()
         children, scores = drawn("propose", seen.observation, seen.t)
         log_prior = jax.vmap(lambda *pair: models.log_term(model, "log_transition", *pair, seen.t))(parents, children)
+        log_prior = seen.with_fixed_edges(log_prior, model, parents, children)
         guided = weighed(children, log_prior - seen.log_term(model, "log_proposal", parents, children) + scores)
         return control.update_if(seen.is_missing, blind, guided)
 
@@ -243,6 +262,8 @@ def unconditional(name: str, filter: Any) -> Filter:
     return filter
 
 
+@repeats.known_by_key
+@at_needed_precision
 def run_filter(
     key: Array,
     filter: Filter,
@@ -262,8 +283,8 @@ def run_filter(
         key: a JAX random key. The same key gives the same result.
         filter: a particle filter, such as `bootstrap_filter(model, num_particles=1000)`.
         observations: an array or a pytree, with a leading axis of T steps. An observation whose numbers are all NaN
-            counts as missing. If float32 would round away part of their changes, or spoil their density, the filter
-            runs in float64.
+            counts as missing. If float32 would round away part of their changes, or of the state's, or spoil their
+            density, the filter runs in float64.
         keep_paths: whether to keep every step's particles, for `quantile`, `paths`, `draw_paths` and `to_arviz`.
             Otherwise the run holds the particles of only one step at a time, and records a few numbers for each step.
         statistic: a function of one state, whose mean and standard deviation are recorded in place of those of the
@@ -279,12 +300,6 @@ def run_filter(
             `log_evidence` is −inf, and `failed_at` is the step at which that happened. Under `jit` or `vmap` there is
             no error or warning until you call the result's `check`.
     """
-    options: Any = {"keep_paths": keep_paths, "statistic": statistic, "reference": reference, "periodic": periodic}
-    options |= {"bounds": bounds, "progress": progress, "checkpoint": checkpoint}
-    if needs_float64(key, checked_filter("filter", filter).model, observations):
-        with with_64_bits():
-            wide = with_64_bit_leaves((filter, checks.arrays("observations", observations)))
-            return on_host(run_filter(key, *wide, **options))
     key, filter, observations = checks.random_key(key), checked_filter("filter", filter), models.series(observations)
     statistic = None if statistic is None else user_function("statistic", statistic)
     reference, steps = filter._reference(reference), models.count(observations)
@@ -297,17 +312,12 @@ def run_filter(
         state = jax.eval_shape(lambda: filter._init(key, None, None, False))
         advice = "Leave out keep_paths, which the likelihood and the moments do not need, or use fewer particles."
         memory.require_room("Keeping the paths", steps * memory.bytes_of(state), advice)
-    if checks.is_concrete(data := (filter.model, observations)) and any(map(_may_index, jax.tree.leaves(data))):
-        states = jax.eval_shape(lambda: filter._start(key, observations, None, models.take(reference, 0))).particles
-        models.require_indices(filter.model, states, observations)
+    zero = filter._checked_indices(key, observations, models.take(reference, 0))
     circles = filter._circles(key, statistic, models.take(reference, 0), periodic, bounds)
     loop = _Series(key, filter, observations, statistic, reference, bool(keep_paths), circles)
     named = {"key": key, "observations": observations, "reference": reference}
     result = run_loop(loop, "run_filter", named, progress, checkpoint)
-    if traced_indices.has_traced_integers(data):
-        states = jax.eval_shape(lambda: filter._start(key, observations, None, models.take(reference, 0))).particles
-        result = models.with_traced_indices_checked(result, filter.model, states, observations)
-    return result.check()
+    return derivatives.plus(result, zero).check()
 
 
 def _may_index(leaf: Any) -> bool:

@@ -92,7 +92,8 @@ class _Marginal(Filter):
         parents = models.take(old, SCHEMES[self.method](pick_key, jnp.exp(log_shares), size))
         # Gradients hold the draws and their mixture fixed (Poyiadjis, Doucet and Singh, 2011).
         particles = lax.stop_gradient(models.next_states(move_key, model, "transition", parents, seen.t))
-        log_likelihoods = seen.log_term(model, "log_observation", particles)
+        log_likelihoods = seen.log_likelihoods(model, particles)
+        log_likelihoods = seen.with_fixed_edges(log_likelihoods, model, lax.stop_gradient(parents), particles)
         levels = random.uniform(parent_key, (size,), log_old.dtype)
         corrections, ancestors = self._over_kernels(state, seen, weigh, particles, levels)
         log_weights = jnp.where(state._total > 0, log_likelihoods + corrections - math.log(size), -jnp.inf)

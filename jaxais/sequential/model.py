@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxais._jax import derivatives, indices, traced_indices
+from jaxais._jax import derivatives, indices
 from jaxais._jax.staging import stored
 from jaxais.core import checks
 from jaxais.core.functions import Methods
@@ -154,19 +154,11 @@ def _indexing_program(structure: Any, kinds: tuple[Any, ...]) -> Any:
     return program if indices.reads_by_index(program.jaxpr) else None
 
 
-def require_indices(model: StateSpaceModel, states: PyTree, observations: PyTree) -> None:
-    """Refuse a model that at any step would read out of range by the integers in its fields or the observations."""
+def checked_indices(model: StateSpaceModel, states: PyTree, observations: PyTree) -> Array | None:
+    """As `indices.zero_or_error`, for what any step reads by the integers in the model's fields or the observations."""
     state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), model._drawn_part(states))
     program = _every_step.trace(model, observations, state).jaxpr
-    indices.check("model", program.jaxpr, [*program.consts, *jax.tree.leaves((model, observations))])
-
-
-def with_traced_indices_checked(value: PyTree, model: StateSpaceModel, states: PyTree, observations: PyTree) -> PyTree:
-    """`value`, whose computing raises that error for integers that are arguments of the caller's `jit`."""
-    state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), model._drawn_part(states))
-    each, steps = jax.vmap(_every_method, (None, None, 0, 0)), np.arange(count(observations), dtype=np.int32)
-    zero = traced_indices.zero_or_error("model", lambda state: each(model, state, observations, steps), state)
-    return value if zero is None else derivatives.plus(value, zero)
+    return indices.zero_or_error("model", program.jaxpr, [*program.consts, *jax.tree.leaves((model, observations))])
 
 
 @jax.jit
@@ -274,15 +266,20 @@ def log_term(model: StateSpaceModel, name: str, state: PyTree, *rest: Any) -> Ar
     return checks.returned_number(name, model.call_method(name, state, *rest), float_type(state))
 
 
-def series(observations: Any, name: str = "observations", *, is_ordered: bool = True) -> PyTree:
-    """A user's observations, as arrays with one leading axis of time. A list of numbers is one array."""
+def series(
+    observations: Any, name: str = "observations", *, is_ordered: bool = True, may_widen: bool = False
+) -> PyTree:
+    """A user's observations, as arrays with one leading axis of time. A list of numbers is one array.
+
+    If float32 would spoil them they are refused, unless the caller `may_widen` its run later.
+    """
     observations = checks.arrays(name, observations)
     if len(lengths := {leaf.shape[:1] for leaf in jax.tree.leaves(observations)}) != 1 or lengths & {(), (0,)}:
         raise ValueError(
             f"Each leaf of {name} needs the same non-empty leading axis, with one entry for each observation, but the "
             f"shapes are {jax.tree.map(jnp.shape, observations)}."
         )
-    if would_be_rounded(observations, _HARMFUL, is_ordered):
+    if not may_widen and would_be_rounded(observations, _HARMFUL, is_ordered):
         raise ValueError(
             f"The {name} lie so far from zero that float32 would round away part of their changes. Subtract a typical "
             'value from them and from the model, or use float64: jax.config.update("jax_enable_x64", True).'

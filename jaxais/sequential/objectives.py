@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxais._jax import derivatives
+from jaxais._jax import derivatives, jumps
 from jaxais.core import checks
 from jaxais.core.module import PyTree
 from jaxais.numerics import random
@@ -16,6 +16,7 @@ from jaxais.sequential import model as models
 from jaxais.sequential import smoothing
 from jaxais.sequential.filter import Filter, run_filter, unconditional
 from jaxais.sequential.model import StateSpaceModel
+from jaxais.sequential.rounding import at_needed_precision
 from jaxais.sequential.sir import Sir
 
 
@@ -38,6 +39,7 @@ def filtering_bound(key: Array, filter: Filter, observations: PyTree) -> Array:
     return run_filter(key, filter.replace(follows_ancestors=False), observations).log_evidence
 
 
+@at_needed_precision
 def smoothed_log_likelihood(
     key: Array, filter: Filter, observations: PyTree, *, num_paths: int | None = None, num_moves: int = 4
 ) -> Array:
@@ -45,9 +47,9 @@ def smoothed_log_likelihood(
 
     By Fisher's identity, the score is the mean gradient of the joint log density over the paths of `smooth`. Its
     variance grows in proportion to the length of the series, and its bias is of order length / `num_particles`. The
-    model needs `log_initial` and `log_transition`, and their supports must not depend on its parameters. The states may
-    be discrete. A proposal's parameters get a gradient of zero. Second derivatives are not those of the likelihood,
-    and are refused.
+    model needs `log_initial` and `log_transition`. The states may be discrete. A proposal's parameters get a gradient
+    of zero. Second derivatives are not those of the likelihood, and are refused, as is a first one that would move an
+    edge of a support.
 
     Args:
         key, filter, observations, num_moves: as for `smooth`.
@@ -64,6 +66,7 @@ def smoothed_log_likelihood(
     value = jnp.where(num_nan > 0, jnp.nan, run.log_evidence)
     given = model.replace(_record=None), lax.stop_gradient(paths), observations
     value = derivatives.as_that_of(lax.stop_gradient(value), _mean_log_joint, *given)
+    value = jumps.guarded(value, lambda path: models.log_joint(given[0], path, observations), given[1], "the model")
     return derivatives.only_once(value, "smoothed_log_likelihood twice. Take differences of its gradient.")
 
 

@@ -17,15 +17,16 @@ from jax import Array
 
 from jaxais._jax import derivatives, indices, jumps
 from jaxais._jax.staging import is_alone, is_outermost
-from jaxais._jax.widening import with_64_bit_leaves, with_64_bits
+from jaxais._jax.widening import with_64_bit_leaves
 from jaxais.archive.container import PathLike
 from jaxais.core import checks, control, memory
 from jaxais.core.functions import user_function
 from jaxais.core.layout import Layout
 from jaxais.core.module import Module, PyTree, static
-from jaxais.core.precision import on_host
+from jaxais.core.precision import all_in_float64
 from jaxais.core.tally import Tally
 from jaxais.core.target import LogDensity, Target
+from jaxais.estimates import repeats
 from jaxais.estimates.alarms import Alarm
 from jaxais.mcmc import metropolis, positions
 from jaxais.numerics import categorical, linalg, random
@@ -45,6 +46,7 @@ _MIN_PARTICLES = 4
 _MIN_MOVED = 0.3  # the share of the particles that a round of moves must shift
 
 
+@repeats.known_by_key
 def ibis(
     key: Array,
     log_prior: LogDensity,
@@ -85,13 +87,12 @@ def ibis(
     given = checks.arrays("observations", observations)
     if rounding.is_spoilt(is_alone((key, start)), log_likelihood, first, given, is_ordered=False):
         options: Any = {"ess_share": ess_share, "num_moves": num_moves, "progress": progress, "checkpoint": checkpoint}
-        with with_64_bits():
-            data, wide = with_64_bit_leaves((given, start))
-            return on_host(ibis(key, log_prior, log_likelihood, data, start=wide, **options))
+        return all_in_float64(ibis, key, log_prior, log_likelihood, given, start=with_64_bit_leaves(start), **options)
     likelihood = _Exact(models.series(observations, is_ordered=False), user_function("log_likelihood", log_likelihood))
     return _run("ibis", _loop(key, log_prior, likelihood, start, ess_share, num_moves), progress, checkpoint)
 
 
+@repeats.known_by_key
 def smc_squared(
     key: Array,
     log_prior: LogDensity,
@@ -114,6 +115,10 @@ def smc_squared(
     `make_filter` is a function from parameters to any filter except the conditional one. The result's `num_evals`
     counts the filters' steps. The other arguments are those of `ibis`.
     """
+    if rounding.needs_float64(is_alone((key, start)), rounding.filter_at_first(make_filter, start), observations):
+        options: Any = {"ess_share": ess_share, "num_moves": num_moves, "progress": progress, "checkpoint": checkpoint}
+        given, wide = checks.arrays("observations", observations), with_64_bit_leaves(start)
+        return all_in_float64(smc_squared, key, log_prior, make_filter, given, start=wide, **options)
     likelihood = _Filtered(models.series(observations), user_function("make_filter", make_filter))
     return _run("smc_squared", _loop(key, log_prior, likelihood, start, ess_share, num_moves), progress, checkpoint)
 
@@ -163,8 +168,9 @@ class _Likelihood(Module):
     def begin(self, key: Array, position: PyTree) -> PyTree:
         raise NotImplementedError
 
-    def require_indices(self, key: Array, position: PyTree) -> None:
-        """Refuse data that index out of range. `position` gives only its shape."""
+    def checked_indices(self, key: Array, position: PyTree) -> Array | None:
+        """As `indices.zero_or_error`, for the data. `position` gives only its shape."""
+        raise NotImplementedError
 
     def advance(self, key: Array, position: PyTree, memory: PyTree, t: Array) -> tuple[PyTree, Array, Array]:
         """The next memory, the log density of observation `t`, and whether a NaN was left out of that."""
@@ -182,11 +188,11 @@ class _Exact(_Likelihood):
         observation, is_missing = models.unmasked(models.take(self.observations, t))
         return None, jnp.where(is_missing, 0, self._term(position, observation, t)), jnp.array(False)
 
-    def require_indices(self, key: Array, position: PyTree) -> None:
+    def checked_indices(self, key: Array, position: PyTree) -> Array | None:
         program = _Exact.total.trace(self, position).jaxpr
         # Reading past the end by t alone has a message of its own.
         jax.eval_shape(_memory_of_one, key, self, position)
-        indices.check("log_likelihood", program.jaxpr, [*program.consts, *jax.tree.leaves(self)])
+        return indices.zero_or_error("log_likelihood", program.jaxpr, [*program.consts, *jax.tree.leaves(self)])
 
     @jax.jit
     def total(self, position: PyTree) -> Array:
@@ -210,6 +216,12 @@ class _Filtered(_Likelihood):
     def begin(self, key: Array, position: PyTree) -> PyTree:
         filter = unconditional("What make_filter returns", self.make_filter(position))
         return filter._start(key, self.observations).replace(_families=None)
+
+    def checked_indices(self, key: Array, position: PyTree) -> Array | None:
+        if not any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(self)):
+            return None
+        filter = self.make_filter(jax.tree.map(lambda kind: jnp.ones(kind.shape, kind.dtype), position))
+        return unconditional("What make_filter returns", filter)._checked_indices(key, self.observations)
 
     def advance(self, key: Array, position: PyTree, memory: Any, t: Array) -> tuple[PyTree, Array, Array]:
         # With the shared t in place of its own count, a filter reads the model's inputs once for all particles.
@@ -255,12 +267,9 @@ def _loop(
 
 def _run(caller: str, loop: "_Online", progress: bool, checkpoint: PathLike | None) -> OnlineResult:
     named = {"key": loop.key, "start": loop.start, "observations": loop.likelihood.observations}
-    if checks.is_concrete(loop):
-        position = jax.eval_shape(
-            loop.prior.layout.unflatten, jax.ShapeDtypeStruct(loop.start.shape[1:], loop.start.dtype)
-        )
-        loop.likelihood.require_indices(loop.key, position)
-    result = run_loop(loop, caller, named, progress, checkpoint)
+    position = jax.eval_shape(loop.prior.layout.unflatten, jax.ShapeDtypeStruct(loop.start.shape[1:], loop.start.dtype))
+    zero = loop.likelihood.checked_indices(loop.key, position)
+    result = derivatives.plus(run_loop(loop, caller, named, progress, checkpoint), zero)
     if checks.is_concrete(result) and (count := result.alarm_counts["strays"]):
         raise ValueError(f"start must hold draws from the prior, but log_prior is not finite at {count} of them.")
     return result.check()

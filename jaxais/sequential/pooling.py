@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxais.core.marks import Marked
 from jaxais.core.tally import Counter
-from jaxais.estimates import circular
+from jaxais.estimates import circular, repeats
 from jaxais.estimates.sums import Sum
 from jaxais.sequential.families import Families
 
@@ -28,11 +28,14 @@ def one_by_one(batches: list[Any]) -> list[Any]:
 
 
 @jax.jit
-def pooled(runs: list[Any]) -> Any:
-    """After each step, a run counts by its likelihood so far times its number of particles."""
+def pooled(runs: list[Any], origins: Array | None) -> Any:
+    """After each step, a run counts by its likelihood so far times its number of particles. A repeat counts once."""
     states, sizes = [run.state for run in runs], [len(run.log_weights) for run in runs]
     starts, tables = [sum(sizes[:n]) for n in range(len(runs))], jnp.stack([run._steps._numbers for run in runs])
-    even = jnp.asarray(sizes, tables.dtype) / sum(sizes)
+    counts = jnp.asarray(sizes, tables.dtype)
+    digests = jax.vmap(repeats.digest)(tables) if origins is None else origins
+    counts = jnp.where(repeats.are_repeats(digests, counts), 0, counts)
+    even = counts / jnp.sum(counts)
     # Only the differences between the runs are summed, so that a long series loses no digits.
     best = jnp.max(tables[..., 1], axis=0)
     levels = jnp.log(even)[:, None] + jnp.cumsum(tables[..., 1] - jnp.where(best > -jnp.inf, best, 0), axis=1)

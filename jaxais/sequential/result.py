@@ -240,10 +240,16 @@ class FilterResult(Runs, Module):
     def fused(results: list["FilterResult"]) -> "FilterResult":
         """What `fuse` returns for filters."""
         runs = pooling.one_by_one(results)
+        kept = runs
         if checks.is_concrete(runs):
-            marks = [{np.asarray(run._steps._numbers).tobytes()} for run in runs]
-            runs = [runs[n] for n in repeats.independent(marks, [None] * len(runs), [1] * len(runs))]
-        fused = pooling.pooled(runs)
+            origins = [getattr(batch, "origin", None) for batch in results for _ in range(math.prod(batch.batch_shape))]
+            marks = [
+                {np.asarray(run._steps._numbers).tobytes(), *([origin.encode()] if isinstance(origin, str) else [])}
+                for run, origin in zip(runs, origins, strict=True)
+            ]
+            sizes = [len(run.log_weights) for run in runs]
+            kept = [runs[n] for n in repeats.independent(marks, [None] * len(runs), sizes)]
+        fused = pooling.pooled(kept, None if checks.is_concrete(runs) else repeats.traced_origins(results))
         if checks.is_concrete(fused):
             sound = np.array([(run.log_evidence, run.log_evidence_se, np.inf) for run in runs if not run.warned])
             if len(sound) > 1 and are_apart(*sound.T):

@@ -1,26 +1,58 @@
-"""Whether float32 would spoil a run over a series, by rounding its observations or their density."""
+"""Whether float32 would spoil a run over a series, by rounding its observations, their density or its states."""
 
-import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxais._jax.staging import is_alone, outside_any_trace
+from jaxais._jax.program import Program
+from jaxais._jax.staging import entry_point, is_alone, outside_any_trace
+from jaxais._jax.widening import with_64_bit_leaves, with_64_bits
 from jaxais.core import checks, roundoff
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
+from jaxais.core.precision import Function, all_in_float64
 from jaxais.sequential import model as models
 
-_HARMLESS, _HARMFUL = 5e-3, 5e-2  # in the log density of one observation
+_HARMLESS = 5e-3  # in the log density of one observation, or as a share of a state's step
+_FAR = 1e4  # a ratio of sizes; below it, a state cannot be so many of its steps from zero that they are rounded
+_STATES = 16
 
 
-def needs_float64(key: Any, model: models.StateSpaceModel, observations: Any) -> bool:
-    """For a filter."""
-    bare, observations = models.unrecorded(model), checks.arrays("observations", observations)
+def at_needed_precision(function: Function) -> Function:
+    """A function of a key, a filter and observations, which runs in float64 if it must."""
+
+    @functools.wraps(function)
+    def call(key: Array, filter: Any, observations: PyTree, **options: Any) -> Any:
+        if needs_float64(is_alone((key, filter)), filter, observations):
+            return all_in_float64(function, key, filter, checks.arrays("observations", observations), **options)
+        return function(key, filter, observations, **options)
+
+    return cast(Function, call)
+
+
+def filter_at_first(make_filter: Callable[[PyTree], Any], start: PyTree) -> Any:
+    """The filter for the first of these parameters, or None if they are traced or make none."""
+
+    def make() -> Any:
+        with jax.ensure_compile_time_eval():
+            return make_filter(jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], checks.arrays("start", start)))
+
+    return roundoff.unless_faulty(make) if checks.is_concrete(start) and not jax.enable_x64.value else None
+
+
+def needs_float64(can_widen: bool, filter: Any, observations: Any) -> bool:
+    """As `is_spoilt`, for a filter. Of anything else, only the observations count."""
+    if jax.enable_x64.value:
+        return False
+    observations = checks.arrays("observations", observations)
+    if not isinstance(model := getattr(filter, "model", None), models.StateSpaceModel):
+        return is_spoilt(can_widen, None, lambda: None, observations)
+    bare = models.unrecorded(model)
 
     def log_observation(state: PyTree, observation: PyTree, t: Any) -> Array:
         return jax.tree.map(jnp.asarray, bare).log_observation(state, observation, t)
@@ -29,12 +61,17 @@ def needs_float64(key: Any, model: models.StateSpaceModel, observations: Any) ->
         shapes = jax.eval_shape(lambda: bare.initial(jax.random.key(0)))
         return jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), shapes)
 
-    return is_spoilt(is_alone((key, model)), log_observation, typical, observations)
+    if is_spoilt(can_widen, log_observation, typical, observations):
+        return True
+    is_off = checks.is_concrete(bare) and _rounds_the_steps(bare, _HARMLESS if can_widen else roundoff.HARMFUL)
+    if is_off and not can_widen:
+        raise roundoff.refusal("the steps of this model's state")
+    return is_off
 
 
 def is_spoilt(
     can_widen: bool,
-    log_term: Callable[..., Any],
+    log_term: Callable[..., Any] | None,
     typical: Callable[[], PyTree],
     observations: PyTree,
     *,
@@ -44,19 +81,47 @@ def is_spoilt(
 
     `log_term` takes a position, an observation and its step. `typical` gives a position from which to find its mode.
     """
-    if jax.enable_x64.value or not checks.is_concrete(observations):
+    if jax.enable_x64.value or observations is None or not checks.is_concrete(observations):
         return False
     if can_widen and models.would_be_rounded(observations, is_ordered=is_ordered):
         return True
-    is_off = False
-    with contextlib.suppress(Exception):  # its code insists on float32, or has a fault that the run itself will name
-        is_off = _has_a_spoilt_term(log_term, typical(), observations, _HARMLESS if can_widen else _HARMFUL)
+    observations = models.series(observations, is_ordered=is_ordered)
+    if log_term is None or not jax.tree.leaves(position := roundoff.unless_faulty(typical)):
+        return False
+    is_off = _has_a_spoilt_term(log_term, position, observations, _HARMLESS if can_widen else roundoff.HARMFUL)
     if is_off and not can_widen:
-        raise ValueError(
-            "float32 rounds the density of these observations by more than 5%, and inside jit or vmap the run cannot "
-            'go to float64 by itself. Call it outside, or use jax.config.update("jax_enable_x64", True).'
-        )
+        raise roundoff.refusal("the density of these observations")
     return is_off
+
+
+def _rounds_the_steps(model: models.StateSpaceModel, share: float) -> bool:
+    """Whether the state lies so far from zero that float32 would move it by that share of its first step's noise."""
+
+    def twins(number: Array) -> PyTree:
+        own, keys = jax.tree.map(jnp.asarray, with_64_bit_leaves(model)), jax.random.split(jax.random.key(number), 3)
+        first = own.initial(keys[0])
+        return jax.vmap(lambda key: own.transition(key, first, jnp.int32(0)))(keys[1:])
+
+    with with_64_bits():
+        program = roundoff.unless_faulty(Program.of, twins, jax.ShapeDtypeStruct((), np.int32))
+        if program is None or not checks.is_concrete(program) or program.operations.calls_python:
+            return False
+        if not roundoff.differ_widely(roundoff.sizes_of(program), _FAR):
+            return False
+        with outside_any_trace():
+            found = jax.device_get(jax.tree.leaves(_at_each(program, np.arange(_STATES, dtype=np.int32))))
+
+    def is_rounded(pairs: np.ndarray) -> bool:
+        noise, sizes = np.median(np.abs(pairs[:, 0] - pairs[:, 1]), axis=0), np.min(np.abs(pairs), axis=(0, 1))
+        return bool(np.any((noise > 0) & (sizes * np.finfo(np.float32).eps / 4 > share * noise)))
+
+    with np.errstate(all="ignore"):
+        return any(is_rounded(leaf) for leaf in found if leaf.dtype == np.float64)
+
+
+@entry_point
+def _at_each(program: Program, numbers: Any) -> PyTree:
+    return jax.vmap(program)(numbers)
 
 
 def _has_a_spoilt_term(log_term: Callable[..., Any], position: PyTree, observations: PyTree, harmless: float) -> bool:
@@ -65,7 +130,7 @@ def _has_a_spoilt_term(log_term: Callable[..., Any], position: PyTree, observati
         rows, layout = jax.tree.map(np.asarray, observations), Layout.of_point("The state", position)
         start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)])
     sizes = sum(np.abs(leaf.reshape(len(leaf), -1).astype(float)).sum(axis=1) for leaf in jax.tree.leaves(rows))
-    t = int(np.nanargmax(sizes))
+    t = int(np.argmax(np.nan_to_num(sizes, nan=-1)))
 
     def at(x: Array) -> Array:
         state = jax.tree.map(lambda new, old: new if old.dtype.kind == "f" else old, layout.unflatten(x), position)

@@ -197,7 +197,8 @@ class TemperedSmc(Module):
             )
         recent = Families.of(jnp.zeros_like(points[:, 0])) if self.waste_free else None
         rest = strays, tally, source, recent, genealogy.lowest_level(particles.log_reference), layout
-        return TemperedState(jnp.int32(0), zero, particles, families, zero, zero, *rest)
+        state = TemperedState(jnp.int32(0), zero, particles, families, zero, zero, *rest)
+        return vetting.first_state(state, self.log_density, layout, points)
 
     def step(self, key: Array, state: TemperedState) -> tuple[TemperedState, None]:
         """Take one stage, unless the target has been reached, and return `(state, None)`.

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxais._jax import derivatives
 from jaxais._jax.staging import entry_point, is_outermost
 from jaxais.core import checks, control, memory
 from jaxais.core.layout import Layout
@@ -25,10 +26,12 @@ from jaxais.sequential.filter import Filter, run_filter, unconditional
 from jaxais.sequential.genealogy import family_shares
 from jaxais.sequential.model import StateSpaceModel
 from jaxais.sequential.result import FilterResult
+from jaxais.sequential.rounding import at_needed_precision
 from jaxais.sequential.state import FilterState
 from jaxais.weights.resampling import resample
 
 
+@at_needed_precision
 def smooth(key: Array, filter: Filter, observations: PyTree, *, num_paths: int = 1000, num_moves: int = 4) -> PyTree:
     """Paths of the hidden state given all T observations, with leading axes `(num_paths, T + 1)`, equally weighted.
 
@@ -71,6 +74,7 @@ def smooth(key: Array, filter: Filter, observations: PyTree, *, num_paths: int =
     return run.without_derivative(paths, "smooth")
 
 
+@at_needed_precision
 def fixed_lag_smoother(key: Array, filter: Filter, observations: PyTree, *, lag: int) -> tuple[PyTree, PyTree]:
     """The mean and standard deviation of each state, given the observations up to `lag` steps after it.
 
@@ -86,7 +90,8 @@ def fixed_lag_smoother(key: Array, filter: Filter, observations: PyTree, *, lag:
     key, filter, observations = checks.random_key(key), unconditional("filter", filter), models.series(observations)
     models.checked(filter.model, "fixed_lag_smoother")
     lag = min(checks.size("lag", lag, minimum=0), models.count(observations))
-    run, mean, std, ess = _lagged(key, filter, observations, lag)
+    zero = filter._checked_indices(key, observations)
+    run, mean, std, ess = derivatives.plus(_lagged(key, filter, observations, lag), zero)
     _alive(run.check())
     if checks.is_concrete(ess):
         _warn_if_few(np.asarray(ess), filter.num_particles, "Use more particles or a shorter lag, or use smooth.")

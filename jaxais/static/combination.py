@@ -11,7 +11,7 @@ from jax import Array
 from jaxais.core import checks, control
 from jaxais.core.module import PyTree
 from jaxais.core.precision import at_own_precision
-from jaxais.estimates.fusion import are_apart, checked_runs, distinct
+from jaxais.estimates.fusion import are_apart, checked_runs, distinct, traced_repeats
 from jaxais.estimates.reduced import Reduced, num_draws
 from jaxais.estimates.result import Result
 from jaxais.numerics import categorical
@@ -58,7 +58,8 @@ def combine(
         axes = len(run.batch_shape)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:]), (*estimates, terms, facts))
 
-    estimate, is_split, is_apart = _combine([parts(run) for run in runs], by)
+    is_repeat = False if checks.is_concrete(runs) else traced_repeats(runs)
+    estimate, is_split, is_apart = _combine([parts(run) for run in runs], is_repeat, by)
     if checks.is_concrete(is_apart) and is_apart:
         raise checks.SamplingError(
             "The estimates of the combined runs differ by many standard errors, so their average means nothing. Check "
@@ -98,7 +99,7 @@ def _effective_terms(values: Array, log_weights: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="by")
-def _combine(parts: list[PyTree], by: str) -> tuple[Estimate, Array, Array]:
+def _combine(parts: list[PyTree], is_repeat: Array | bool, by: str) -> tuple[Estimate, Array, Array]:
     """The average, whether the runs disagree, and whether those that did not warn do."""
     values, errors, terms, (log_evidences, draws, ess, warned) = jax.tree.map(
         lambda *leaves: jnp.concatenate(leaves), *parts
@@ -112,7 +113,7 @@ def _combine(parts: list[PyTree], by: str) -> tuple[Estimate, Array, Array]:
         if by == "variance":
             is_known = jnp.all((terms >= _TERMS_PER_RUN * len(terms)) & (error > 0), axis=0)
             logs = jnp.where(is_known, -2 * jnp.log(jnp.where(is_known, error, 1)), logs)
-        return jax.nn.softmax(logs, axis=0)
+        return jax.nn.softmax(control.select(jnp.asarray(is_repeat), -jnp.inf, logs), axis=0)
 
     def share_of(share: Array, value: Array) -> Array:
         return jnp.where(share == 0, 0, share * value)

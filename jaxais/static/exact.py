@@ -15,7 +15,7 @@ from jaxais.core.layout import Layout
 from jaxais.core.module import Module
 from jaxais.core.tally import Tally
 from jaxais.core.target import LogDensity, Target
-from jaxais.estimates import coverage
+from jaxais.estimates import coverage, repeats
 from jaxais.estimates.result import Result
 from jaxais.estimates.sums import RunningSums
 from jaxais.numerics import random
@@ -26,6 +26,7 @@ _EVALS_PER_SAMPLE, _LEAST_EVALS = 1000, 1_000_000
 _ROUNDING = 32  # units in the last place by which a target may exceed its envelope
 
 
+@repeats.known_by_key
 def monte_carlo(key: Array, source: Any, *, num_samples: int) -> Result:
     """Plain Monte Carlo: `num_samples` equally weighted draws from a distribution that can be sampled.
 
@@ -54,6 +55,7 @@ def _monte_carlo(key: Array, source: Any, count: int) -> Result:
     return base.weighted(points, zeros, Tally.zero(layout.dim, points.dtype), layout)
 
 
+@repeats.known_by_key
 def rejection(
     key: Array,
     log_density: LogDensity,

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxais.core import checks
 from jaxais.core.target import LogDensity, Target
-from jaxais.estimates import coverage
+from jaxais.estimates import coverage, repeats
 from jaxais.estimates.result import Result
 from jaxais.estimates.sums import MIN_ROUNDS
 from jaxais.proposals import Elliptical, Gaussian, Mixture, Proposals, StudentT, Uniform
@@ -62,6 +62,7 @@ def _as_student(gaussian: Gaussian, student: StudentT) -> StudentT:
     return student.replace(df=df).moved_to(gaussian.centres).with_factor(gaussian.factor)
 
 
+@repeats.known_by_key
 def balance_heuristic(
     key: Array, log_density: LogDensity, proposals: Proposals, *, counts: Any, coefficients: Any = None
 ) -> Result:

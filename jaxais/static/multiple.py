@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxais.core import checks, control
 from jaxais.core.target import LogDensity, Target
-from jaxais.estimates import coverage
+from jaxais.estimates import coverage, repeats
 from jaxais.estimates.result import Result
 from jaxais.numerics import kernel, random
 from jaxais.proposals import Proposals
@@ -24,6 +24,7 @@ from jaxais.weights.denominators import log_ratio, partial
 _SCHEMES = "R1", "R2", "R3", "N1", "N2", "N3"
 
 
+@repeats.known_by_key
 def multiple_importance(
     key: Array, log_density: LogDensity, proposals: Proposals, *, num_rounds: int, scheme: str = "N3"
 ) -> Result:
@@ -45,6 +46,7 @@ def multiple_importance(
     return _schemes(*_arguments(key, log_density, proposals, num_rounds), scheme).check()
 
 
+@repeats.known_by_key
 def partial_mixture(
     key: Array, log_density: LogDensity, proposals: Proposals, *, num_rounds: int, groups: Any
 ) -> Result:
@@ -73,6 +75,7 @@ def partial_mixture(
     return _partial(*arguments, groups, counts, order[slots]).check()
 
 
+@repeats.known_by_key
 def heretical_mixture(
     key: Array, log_density: LogDensity, proposals: Proposals, *, num_rounds: int, group_size: int
 ) -> Result:

@@ -18,6 +18,7 @@ from jaxais.core.functions import user_function
 from jaxais.core.layout import Layout
 from jaxais.core.tally import Tally
 from jaxais.core.target import Target
+from jaxais.estimates import repeats
 from jaxais.estimates.result import Result
 from jaxais.numerics import categorical, linalg, random
 from jaxais.proposals import Elliptical, Gaussian, Mixture
@@ -29,6 +30,7 @@ _SLOTS, _LEAST_LEVELS, _SETTLING = 16, 7, 3  # components of each mixture, and r
 _NARROWING = 0.75  # of the wide mixture, in a level
 
 
+@repeats.known_by_key
 def aloe(key: Array, normals: Any, thresholds: Any, *, num_samples: int, nominal: Gaussian | None = None) -> Result:
     """Estimate the probability that a Gaussian x has `normals[j] · x ≥ thresholds[j]` for at least one j.
 
@@ -103,6 +105,7 @@ def normal_quantile(log_p: Array) -> Array:
     return jnp.where(log_p < _FAR_TAIL, x, ndtri(jnp.exp(jnp.maximum(log_p, _FAR_TAIL))))
 
 
+@repeats.known_by_key
 def cross_entropy(
     key: Array,
     score: Callable[[Any], Any],

@@ -4,7 +4,9 @@ It comes from the parabola through three nearby steps. Only searches and Hamilto
 each of their steps against the true values, so it changes no estimate.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +25,23 @@ def with_slopes(
     value = log_density(x)
 
     def rise(x: Array, level: Array) -> Array:
-        fixed, first, last = lax.stop_gradient(x), *((end[places]).astype(x.dtype) for end in (low + 0.5, high - 0.5))
-        own = jnp.clip(jnp.round(fixed[places]), first, last)
-        strides = jnp.ceil(_STRIDE * jnp.maximum(jnp.abs(own), 1))
-        ends = jnp.clip(jnp.stack([own - strides, own + strides]), first, last)
-        is_along = places[:, None] == np.arange(len(x))
-        around = lax.map(jax.vmap(log_density), jnp.where(is_along, ends[..., None], fixed))
-        is_known = (ends != own) & jnp.isfinite(around - level)
-        below, above = jnp.where(is_known, (around - level) / jnp.where(is_known, ends - own, 1), 0)
-        share = (2 * fixed[places] - own - ends[0]) / jnp.maximum(ends[1] - ends[0], 1)
-        slopes = jnp.where(is_known.all(axis=0), below + share * (above - below), below + above)
-        return level + jnp.sum(lax.stop_gradient(slopes) * x[places])
+        around = functools.partial(lax.map, jax.vmap(log_density))
+        found = slopes(jnp, around, lax.stop_gradient(x), level, places, low, high)
+        return level + jnp.sum(lax.stop_gradient(found) * x[places])
 
     return value + derivatives.as_that_of(jnp.zeros_like(value), rise, x, lax.stop_gradient(value))
+
+
+def slopes(
+    xp: Any, values: Callable[[Any], Any], x: Any, level: Any, places: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Any:
+    """Along each of the `places`, at points `x`, `(..., f)`, where the log density's `values` are `level`."""
+    first, last = (end[places].astype(x.dtype) for end in (low + 0.5, high - 0.5))
+    own, level = xp.clip(xp.round(x[..., places]), first, last), level[..., None]
+    strides = xp.ceil(_STRIDE * xp.maximum(xp.abs(own), 1))
+    ends = xp.clip(xp.stack([own - strides, own + strides]), first, last)
+    rises = values(xp.where(places[:, None] == np.arange(x.shape[-1]), ends[..., None], x[..., None, :])) - level
+    is_known = (ends != own) & xp.isfinite(rises)
+    below, above = xp.where(is_known, rises / xp.where(is_known, ends - own, 1), 0)
+    share = (2 * x[..., places] - own - ends[0]) / xp.maximum(ends[1] - ends[0], 1)
+    return xp.where(is_known.all(axis=0), below + share * (above - below), below + above)

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxais._jax import derivatives
+from jaxais._jax import derivatives, jumps
 from jaxais._jax.program import Program
 from jaxais.core import checks
 from jaxais.core.module import PyTree
 from jaxais.proposals import Uniform
 from jaxais.proposals.families import is_real
 from jaxais.sequential.model import float_type
-from jaxais.variational.encoders import Several, at_each, encoder
+from jaxais.variational.encoders import Several, encoder, vetted
 
 _GRADIENTS = "reparameterised", "doubly_reparameterised"
+_LEAST_PROBES = 4  # the search for a jump goes from one draw towards another
 _JUMPS = "this bound: the proposal's draws jump as its parameters change, as discrete ones do. Use wake_phase."
 
 
@@ -52,10 +53,14 @@ def importance_weighted_bound(
     is_plain = checks.one_of("gradient", gradient, _GRADIENTS) == _GRADIENTS[0]
     dtype = float_type(draws := source.draw(key, count))
     draws, refusal = derivatives.of_draws(draws, jnp.zeros((), dtype), source.draw_one, (key,), _JUMPS)
-    log_shares = source.log_shares(count) + refusal
+    log_joint = vetted(log_joint, source.positions(draws), dtype)
+    probes = draws if count >= _LEAST_PROBES else source.draw(key, _LEAST_PROBES)
+    if isinstance(source, Several) and source.parts.is_bounded and len(source.parts) > 1:
+        refusal = jumps.guarded(refusal, source.log_sum, source.positions(probes), "the proposals' mixture")
+    log_shares = source.log_shares(count) + jumps.guarded(refusal, log_joint, source.positions(probes), "log_joint")
 
     def log_terms(log_density: Callable[[PyTree], Array], draws: PyTree) -> Array:
-        return at_each(log_joint, source.positions(draws), dtype) - log_density(draws) + log_shares
+        return jax.vmap(log_joint)(source.positions(draws)) - log_density(draws) + log_shares
 
     if is_plain:
         return jax.nn.logsumexp(log_terms(source.log_density, draws))

@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxais.core import checks
+from jaxais.core import checks, functions, vetting
 from jaxais.core.module import PyTree
-from jaxais.core.target import refuse_boolean
+from jaxais.mcmc.positions import flatten_chains
 from jaxais.proposals import Mixture, Proposals, calling
 from jaxais.proposals.converting import converted
 
@@ -51,6 +52,10 @@ class Several:
     def draw(self, key: Array, count: int) -> Array:
         return self.parts.draw(key, count)[0].reshape(-1, self.parts.layout.dim)
 
+    def log_sum(self, position: PyTree) -> Array:
+        """Of its parts' densities, which jumps wherever their mixture does."""
+        return jax.nn.logsumexp(self.parts.log_prob(position))
+
     def draw_one(self, key: Array) -> Array:
         return self.draw(key, 1)
 
@@ -80,13 +85,10 @@ def encoder(proposal: Any) -> Single | Several:
     return Several(proposal) if calling.is_own(proposal) else Single(proposal)
 
 
-def at_each(log_joint: Callable[[PyTree], Any], positions: PyTree, dtype: Any) -> Array:
-    """The user's `log_joint` along a leading axis, at the precision of products that the caller has chosen."""
+def vetted(log_joint: Callable[[PyTree], Any], positions: PyTree, dtype: Any) -> Callable[[PyTree], Array]:
+    """The user's `log_joint` of one of these `positions`, at the precision of products that the caller has chosen."""
     if not callable(log_joint):
         raise TypeError(f"log_joint must be a function of one latent position, not a {type(log_joint).__name__}.")
-
-    def at(position: PyTree) -> Array:
-        refuse_boolean("log_joint", value := log_joint(position))
-        return checks.returned_number("log_joint", value, dtype)
-
-    return jax.vmap(at)(positions)
+    layout, points = flatten_chains(lax.stop_gradient(positions), integers=True)
+    function = functions.bare(vetting.vetted(Partial(lambda x: log_joint(x)), layout, points, is_watched=False))
+    return lambda position: checks.returned_number("log_joint", function(position), dtype)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxais._jax import derivatives
+from jaxais._jax import derivatives, jumps
 from jaxais.core import checks
 from jaxais.core.module import PyTree
 from jaxais.proposals import calling
 from jaxais.proposals.mixture import as_mixture
-from jaxais.variational.encoders import Several, at_each, encoder
+from jaxais.variational.encoders import Several, encoder, vetted
 
 
 def wake_phase(key: Array, log_joint: Callable[[PyTree], Any], proposal: Any, *, num_samples: int) -> Array:
@@ -31,11 +31,13 @@ def wake_phase(key: Array, log_joint: Callable[[PyTree], Any], proposal: Any, *,
     count = checks.size("num_samples", num_samples, minimum=2)
     draws = lax.stop_gradient(source.draw(checks.random_key(key), count))
     log_proposal = source.log_density(draws)
-    log_model = at_each(log_joint, source.positions(draws), log_proposal.dtype)
+    log_joint = vetted(log_joint, positions := source.positions(draws), log_proposal.dtype)
+    log_model = jax.vmap(log_joint)(positions)
     terms = lax.stop_gradient(log_model - log_proposal + source.log_shares(count))
     weights = jax.nn.softmax(terms)
     scores = jnp.sum(weights * jnp.where(weights > 0, log_model + log_proposal, 0))
     value = jax.nn.logsumexp(terms) + (scores - lax.stop_gradient(scores))
+    value = jumps.guarded(value, log_joint, positions, "log_joint")
     return derivatives.only_once(value, "wake_phase twice, since its gradient is not that of any one function.")
 
 

@@ -46,6 +46,8 @@ PRIORS = {
     "KroneckerNormal": {"mu": TWO, "covs": [COV, np.array([[2.0]])]},
     "Kumaraswamy": {"a": 0.002, "b": 0.5},
     "LKJCholeskyCov": {"n": 2, "eta": 2.0, "sd_dist": pm.LogNormal.dist(0, 0.3), "compute_corr": False},
+    "LKJCholeskyCov at the edge": {"n": 2, "eta": 0.05, "sd_dist": pm.LogNormal.dist(0, 0.3), "compute_corr": False},
+    "LKJCorr at the edge": {"n": 2, "eta": 0.25},
     "LKJCorr": {"n": 3, "eta": 3.0},
     "LKJCorr flat": {"n": 2, "eta": 1.0},
     "Laplace": {"mu": 0.0, "b": 2.0},
@@ -104,7 +106,10 @@ def alone(name, options):
 def test_a_prior_integrates_to_one(name):
     model = alone(name, PRIORS[name])
     is_many = model.layout.dim > 2
-    assert abs(log_evidence(model, reach=40 if is_many else 1e6, most=9 if is_many else 300)) < 1e-3
+    assert (
+        abs(log_evidence(model, reach=(300 if "edge" in name else 40) if is_many else 1e6, most=9 if is_many else 300))
+        < 1e-3
+    )
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -113,6 +118,12 @@ def test_a_prior_without_a_density_is_refused_by_name(name):
         pytest.skip("Later releases have a transform for it.")
     with pytest.raises(ValueError, match=r"prior of x (has no density|is improper)"):
         alone(name, REFUSED[name])
+
+
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="Later releases have other coordinates for it.")
+def test_correlations_whose_mass_rounds_away_are_refused():
+    with pytest.raises(ValueError, match="LKJCorr prior of x has mass within rounding"):
+        alone("LKJCorr", {"n": 2, "eta": 0.05})
 
 
 def test_an_icar_leaves_the_prior_of_its_scale_alone():

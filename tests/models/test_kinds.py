@@ -119,16 +119,20 @@ def test_a_mask_that_does_not_fit_is_named_before_any_compiling(key, compilation
     assert compilations() == before
 
 
-def test_a_wide_integer_has_a_slope_and_leaves_the_others_their_gradients():
+@pytest.mark.parametrize("is_python", [False, True])
+def test_a_wide_integer_has_a_slope_and_leaves_the_others_their_gradients(is_python):
     def log_density(p):
         return -(((p["n"] - 500) / 20) ** 2) / 2 - p["x"] ** 2
 
+    if is_python:
+        log_density = jaxais.from_numpy(log_density, gradient=lambda p: {"n": 0.0, "x": -2 * p["x"]})
     options = dict.fromkeys(("budget", "periodic", "scale", "tolerance", "draws"))
     bounds = {"n": 0, "x": -np.inf}, np.inf
     view, given = flattening.posed(
         log_density, {"n": 9.0, "x": 0.0}, bounds=bounds, integer={"n": True, "x": False}, **options
     )
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(view)))(np.array([[400.3, 1.0], [0.2, 2.0]]))
+    points = np.array([[400.3, 1.0], [0.2, 2.0]])
+    values, slopes = view.target.at(points, True) if is_python else jax.jit(jax.vmap(jax.value_and_grad(view)))(points)
     np.testing.assert_allclose(values, [-13.5, -316.5])
     np.testing.assert_allclose(slopes, [[99.7 / 400, -2], [499.5 / 400, -4]], rtol=1e-4)
     assert given.may_use_gradient

@@ -59,7 +59,7 @@ NUMPYRO = {
     "InverseGamma": (0.001, 0.001),
     "InverseWishart": (5.0, COV),
     "InverseWishartCholesky": (5.0, COV),
-    "Kumaraswamy": (0.01, 0.3),
+    "Kumaraswamy": (0.01, 0.03),
     "LKJ": (3, 2.0),
     "LKJCholesky": (3, 2.0),
     "Laplace": (0.0, 2.0),

@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 from scipy import special, stats
 
 import jaxais
-from jaxais import from_prior, sequential, static
+from jaxais import from_prior, hybrid, sequential, static, variational
+from jaxais.core import roundoff
 from jaxais.estimates.table import Table
 from jaxais.interop import from_numpyro
 from tests.helpers import assert_estimates
@@ -160,6 +161,77 @@ def test_every_sampler_keeps_the_digits_of_a_plain_log_density(key, name):
     truth = None if name == "chains" else stats.multivariate_normal(cov=1e-4 + 4e-6 * np.eye(12)).logpdf(OFFSETS)
     assert_estimates(result := RUNS[name](key), truth, within=0.5, x=OFFSETS.sum() / 12.04)
     np.testing.assert_allclose(result.std(), 0.002 / 12.04**0.5, rtol=0.15)
+
+
+def test_so_do_the_objectives(key):
+    truth = stats.multivariate_normal(cov=1e-4 + 4e-6 * np.eye(12)).logpdf(OFFSETS)
+    posterior = jaxais.Gaussian(np.float32(OFFSETS.sum() / 12.04), scale=0.002 / 12.04**0.5)
+    for objective in variational.importance_weighted_bound, variational.wake_phase:
+        found = jax.jit(lambda key, objective=objective: objective(key, TIMED, posterior, num_samples=4))(key)
+        assert abs(found - truth) < 1e-3
+
+
+def test_a_loop_of_the_users_own_is_refused(key):
+    starts = {jaxais.importance_sampling: NEAR, sequential.tempered_smc: NEAR, jaxais.nuts: np.zeros(4)}
+    for make, start in starts.items():
+        with pytest.raises(ValueError, match="float32 rounds log_density"):
+            jax.eval_shape(lambda make=make, start=start: make(TIMED).init(key, start))
+
+
+class Far(sequential.StateSpaceModel):
+    """Its observations are small, and only its state is far from zero."""
+
+    drift: float = 0.0
+
+    def initial(self, key):
+        return 5.4e6 + 0.05 * jax.random.normal(key)
+
+    def transition(self, key, previous, t):
+        return previous + self.drift + 0.05 * jax.random.normal(key)
+
+    def log_transition(self, previous, state, t):
+        return norm.logpdf(state, previous + self.drift, 0.05)
+
+    def log_observation(self, state, observation, t):
+        return norm.logpdf(observation, state - 5.4e6, 0.1)
+
+
+SEEN, WALK = np.array([0.1, 0.2, 0.25]), 0.05**2 * (1 + np.minimum.outer(np.arange(4), np.arange(4)))
+NOISE = WALK[1:, 1:] + 0.01 * np.eye(3)
+
+
+def far(drift=0.0, size=2000):
+    return sequential.bootstrap_filter(Far(drift), num_particles=size)
+
+
+def test_smoothers_keep_the_steps_of_a_state_far_from_zero(key):
+    wanted = 5.4e6 + WALK[:, 1:] @ np.linalg.solve(NOISE, SEEN)
+    np.testing.assert_allclose(sequential.smooth(key, far(), SEEN).mean(axis=0), wanted, rtol=0, atol=0.02)
+    np.testing.assert_allclose(sequential.fixed_lag_smoother(key, far(), SEEN, lag=3)[0], wanted, rtol=0, atol=0.02)
+    with pytest.raises(ValueError, match="float32 rounds the steps"):
+        far().init(key)
+
+
+def test_so_does_particle_mcmc(key):
+    steps, walk = np.arange(1.0, 4), jaxais.random_walk(step_size=0.08)
+    kernel = hybrid.pmmh(lambda x: norm.logpdf(x, 0, 0.1), lambda x: far(x, 32), SEEN, kernel=walk)
+    result = jaxais.run(key, kernel, np.zeros(4), num_steps=1000, num_warmup=50)
+    variance = 1 / (100 + steps @ np.linalg.solve(NOISE, steps))
+    assert_estimates(result, x=variance * steps @ np.linalg.solve(NOISE, SEEN))
+    np.testing.assert_allclose(result.std(), variance**0.5, rtol=0.15)
+    with pytest.raises(ValueError, match="float32 rounds the steps"):
+        kernel.init(key, np.zeros(4))
+
+
+def test_a_check_that_fails_is_not_skipped_in_silence(key, monkeypatch):
+    def narrow(x):
+        return jax.lax.add(np.float32(DAY), x[0])
+
+    with pytest.warns(jaxais.SamplingWarning, match="cannot be checked in float64"):
+        assert not roundoff.spoils(narrow, np.zeros(1))
+    monkeypatch.setattr(roundoff, "differ_widely", None)
+    with pytest.raises(TypeError, match="not callable"):
+        sequential.run_filter(key, far(), SEEN)
 
 
 def test_a_parameter_that_float32_cannot_resolve_is_an_error(key):

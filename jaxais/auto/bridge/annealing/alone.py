@@ -19,7 +19,7 @@ from jaxais.auto.bridge.annealing.dynamics import Motion, Point
 from jaxais.auto.bridge.annealing.ladder import Ladder
 from jaxais.auto.bridge.annealing.settings import SETTINGS
 from jaxais.auto.learn.chains import finite, where
-from jaxais.core import checks, control, memory
+from jaxais.core import checks, control, memory, vetting
 from jaxais.core.module import Module, PyTree, static
 from jaxais.core.target import LogDensity, Target, as_pytree
 from jaxais.estimates.alarms import Alarm, Level
@@ -158,7 +158,8 @@ def anneal(
         exact_draw = layout.flatten("exact_draw", checks.finite("exact_draw", exact_draw, mixture.dtype))
         if exact_draw.ndim > 1:
             raise ValueError(f"exact_draw must be one position of shape {layout}, not several.")
-    given = Target(as_pytree(log_joint), layout), mixture, exact_draw
+    log_joint = vetting.vetted(as_pytree(log_joint), layout, mixture.proposals.centres)
+    given = Target(log_joint, layout), mixture, exact_draw
     found = _annealed(key, *lax.stop_gradient(given), rungs, runs)
     what = "anneal, whose moves accept and reject. Differentiate importance_weighted_bound."
     return derivatives.refused(lax.stop_gradient(found), (given, found), what).check()
