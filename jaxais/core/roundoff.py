@@ -165,7 +165,8 @@ def sizes_in(function: OfPoint, dim: int) -> Iterator[float]:
 def sizes_of(program: Program, data: Iterable[Any] = ()) -> Iterator[float]:
     """Of each number and array that it reads. A factorisation may lose any number of digits, so it counts as wide."""
     numbers: Any = [] if program.numbers is None else np.ravel(program.numbers)
-    for x in filter(checks.is_concrete, [*program.captured, *program.operations.literals(), *numbers, *data]):
+    literals = [x for x in program.operations.literals() if np.asarray(x).dtype.kind != "u"]  # those make random bits
+    for x in filter(checks.is_concrete, [*program.captured, *literals, *numbers, *data]):
         with contextlib.suppress(TypeError, ValueError):  # a random key, or an empty array
             yield np.fmax.reduce(np.abs(np.asarray(x, float)), axis=None)
     yield from (_WIDE for step in program.operations.steps() if step.primitive.name in ("cholesky", "lu", "eigh"))

@@ -70,6 +70,7 @@ def pooled(runs: list[Any], origins: Array | None) -> Any:
     log_evidence = jax.nn.logsumexp(jnp.stack([run.log_evidence for run in runs]), b=even)
     within = _averaged(shares**2, jnp.stack([jnp.stack([r.log_evidence_se**2, r.state._families.floor]) for r in runs]))
     variance, labels = jnp.maximum(within[0], jnp.sum((shares - even) ** 2)), [s._families.labels for s in states]
+    floor = within[1] + 1 / sum(sizes) - 1 / jnp.sum(counts)  # the empty particles of a repeat are not unevenness
     state = states[0].replace(
         particles=joined([state.particles for state in states], 0),
         failed_at=jnp.where(is_alive, -1, jnp.max(jnp.stack([state.failed_at for state in states]))),
@@ -79,7 +80,7 @@ def pooled(runs: list[Any], origins: Array | None) -> Any:
         _logs=Sum.of(jnp.stack([log_evidence - jnp.log(total / sum(sizes)), log_evidence])),
         _faults=sum((state._faults for state in states), Counter.zero(2)),
         _first=joined([state._first for state in states], 0),
-        _families=Families.with_variance(joined(moved(labels), 1), log_weights, variance, within[1]),
+        _families=Families.with_variance(joined(moved(labels), 1), log_weights, variance, floor),
     )
     records = [run._steps for run in runs]
     steps = records[0].replace(

@@ -103,7 +103,7 @@ def _rounds_the_steps(model: models.StateSpaceModel, share: float) -> bool:
         return jax.vmap(lambda key: own.transition(key, first, jnp.int32(0)))(keys[1:])
 
     with with_64_bits():
-        program = roundoff.unless_faulty(Program.of, twins, jax.ShapeDtypeStruct((), np.int32))
+        program = roundoff.unless_faulty(lambda: Program.of(twins, np.int32(0), free_numbers=True))
         if program is None or not checks.is_concrete(program) or program.operations.calls_python:
             return False
         if not roundoff.differ_widely(roundoff.sizes_of(program), _FAR):
