@@ -88,7 +88,8 @@ def brief(function: staging.Function, **options: Any) -> staging.Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         is_small = staging.is_alone(arguments) and sum(map(np.size, jax.tree.leaves(arguments))) < _FEW_NUMBERS
-        return (rough(process.is_on_cpu()) if is_small else plain)(*arguments)
+        with tracing_quickly():
+            return (rough(process.is_on_cpu()) if is_small else plain)(*arguments)
 
     return cast(staging.Function, call)
 

@@ -8,7 +8,7 @@ import struct
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any, BinaryIO, NoReturn
+from typing import IO, Any, BinaryIO, NoReturn
 
 import numpy as np
 
@@ -123,6 +123,15 @@ def write(path: Path, holds: str, header: dict[str, Any], arrays: dict[str, np.n
             archive.writestr(_HEADER, text)
             for name, array in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, array, allow_pickle=False)
+                    _write_array(member, np.asarray(array))
 
     atomic.write(path, fill)
+
+
+def _write_array(member: IO[bytes], array: np.ndarray) -> None:
+    """NumPy would copy the numbers twice on their way into a ZIP."""
+    if array.size and array.flags.c_contiguous and array.dtype.kind in "biuf":
+        np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
+        member.write(array.reshape(-1).view(np.uint8).data)
+    else:
+        np.lib.format.write_array(member, array, allow_pickle=False)

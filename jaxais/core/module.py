@@ -48,6 +48,7 @@ class Module:
         """How JAX takes an instance apart and puts one together: the arguments of its registration."""
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
+        names = fixed + traced
 
         def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
@@ -57,7 +58,9 @@ class Module:
             return [getattr(self, name) for name in traced], tuple([getattr(self, name) for name in fixed])
 
         def unflatten(statics: tuple[Any, ...], children: Any) -> Module:
-            return object.__new__(cls).set_fields(**dict(zip(fixed + traced, (*statics, *children), strict=True)))
+            self = object.__new__(cls)
+            self.__dict__.update(zip(names, (*statics, *children), strict=True))
+            return self
 
         return flatten, unflatten, flatten_quickly
 
