@@ -2,12 +2,14 @@
 
 NUTS runs four vectorised chains of 1,000 + 1,000 steps, and `sample` has its default budget. Both get the same log
 density in float32, and both are timed until the posterior means are in NumPy. The other model is the first with one
-more prior term, as after an edit. Exits with 1 if a ratio misses its bound.
+more prior term, as after an edit. Exits with 1 if a ratio misses its bound. On a busy machine, `--processor` gives
+processor time in place of the clock's.
 
 With `--nested` it times nautilus and dynesty on kidiq instead, with their defaults and a wide box for a prior.
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -18,7 +20,8 @@ from typing import Any
 
 POSTERIORS = "kidiq", "eight_schools", "ar5"
 BOUNDS = {"First call": 1, "Another model": 1 / 3, "New process": 0.7}
-RADON_BOUND = 3  # it needs the map, and is measured only if it is named
+HIERARCHICAL = "surgical", "radon"  # these need the map, and are measured only if they are named
+HIERARCHICAL_BOUND = 3
 KIDIQ_BOX = [-100, -10, 0], [100, 10, 100]
 
 
@@ -53,11 +56,12 @@ def answer(library: str, name: str, is_edited: bool) -> None:
 
     from bench import posteriors
 
-    if name == "radon":
+    if name in HIERARCHICAL:
         from bench import hard_problems
 
-        radon, scales = hard_problems.radon(), dict.fromkeys(("tau", "sigma"), posteriors.POSITIVE)
-        model, data, budget = posteriors.Model(lambda _, p: radon.log_density(p), radon.init, scales), {}, 200_000
+        hard = getattr(hard_problems, name)()
+        scales = {k: posteriors.POSITIVE for k, low in hard.options["bounds"][0].items() if low == 0}
+        model, data, budget = posteriors.Model(lambda _, p: hard.log_density(p), hard.init, scales), {}, 200_000
     else:
         model, data, budget = posteriors.MODELS[name], posteriors.data_of(name), 100_000
 
@@ -87,15 +91,15 @@ def answer(library: str, name: str, is_edited: bool) -> None:
     assert all(np.all(np.isfinite(mean)) for mean in means.values())
 
 
-def seconds(library: str, name: str, edits: list[bool], cache: str) -> list[float]:
+def seconds(library: str, name: str, edits: list[bool], cache: str, by_processor: bool = False) -> list[float]:
     """Of each model in turn, in one new process. The first includes starting it."""
     command = [sys.executable, "-m", "bench.first_answer", name, "--child", json.dumps([library, edits])]
     began, environment = time.time(), os.environ | {"JAXAIS_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    ends = list(map(float, subprocess.check_output(command, env=environment).split()))
-    return [end - start for start, end in zip([began, *ends], ends, strict=False)]
+    ends = [json.loads(line)[by_processor] for line in subprocess.check_output(command, env=environment).splitlines()]
+    return [end - start for start, end in zip([0 if by_processor else began, *ends], ends, strict=False)]
 
 
-def measure(names: list[str], repeats: int) -> bool:
+def measure(names: list[str], repeats: int, by_processor: bool) -> bool:
     import numpy as np
 
     from bench import timing
@@ -106,13 +110,14 @@ def measure(names: list[str], repeats: int) -> bool:
         ours, theirs = [], []
         for _ in range(repeats):
             with tempfile.TemporaryDirectory() as cache:
-                ours.append(seconds("jaxais", name, [False, True], cache) + seconds("jaxais", name, [True], cache))
-                first, second = seconds("numpyro", name, [False, True], cache)
+                timed = functools.partial(seconds, name=name, cache=cache, by_processor=by_processor)
+                ours.append(timed("jaxais", edits=[False, True]) + timed("jaxais", edits=[True]))
+                first, second = timed("numpyro", edits=[False, True])
                 theirs.append([first, second, first])  # it keeps no cache
         ratios = np.median(np.divide(ours, theirs), axis=0)
         cells = zip(np.median(ours, axis=0), np.median(theirs, axis=0), ratios, strict=True)
         timing.row([name, *("{:.1f} s, {:.1f} s, {:.2f}".format(*cell) for cell in cells)])
-        holds &= bool(np.all(ratios <= (RADON_BOUND if name == "radon" else list(BOUNDS.values()))))
+        holds &= bool(np.all(ratios <= (HIERARCHICAL_BOUND if name in HIERARCHICAL else list(BOUNDS.values()))))
     return holds
 
 
@@ -120,6 +125,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(POSTERIORS))
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--processor", action="store_true")
     parser.add_argument("--nested", action="store_true")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -127,7 +133,7 @@ def main() -> int:
         library, edits = arguments.child
         for is_edited in edits:
             answer(library, arguments.names[0], is_edited)
-            print(time.time(), flush=True)
+            print([time.time(), time.process_time()], flush=True)
         return 0
     from bench import posteriors
 
@@ -138,7 +144,7 @@ def main() -> int:
             first, second = seconds(library, "kidiq", [False, True], "off")
             print(f"{library}: {first:.1f} s for the first call, and {second:.1f} s for another model")
         return 0
-    return int(not measure(arguments.names, arguments.repeats))
+    return int(not measure(arguments.names, arguments.repeats, arguments.processor))
 
 
 if __name__ == "__main__":
