@@ -85,10 +85,7 @@ nav:
       - particles.md
       - learning.md
       - accelerators.md
-      - performance.md
       - methods.md
-      - posteriordb.md
-      - reproduction.md
       - file_format.md
       - API:
           - Overview: api/README.md
@@ -103,5 +100,10 @@ nav:
           - jaxais.static: api/static.md
           - jaxais.variational: api/variational.md
           - jaxais.weights: api/weights.md
+  - Measurements:
+      - How well sample does: comparison.md
+      - posteriordb.md
+      - performance.md
+      - reproduction.md
   - Contributing: architecture.md
   - Bibliography: bibliography.md

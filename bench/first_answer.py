@@ -5,12 +5,14 @@ density in float32, and both are timed until the posterior means are in NumPy. T
 more prior term, as after an edit. Exits with 1 if a ratio misses its bound. On a busy machine, `--processor` gives
 processor time in place of the clock's.
 
-With `--nested` it times nautilus and dynesty on kidiq instead, with their defaults and a wide box for a prior.
+With `--nested` it times nautilus and dynesty on kidiq instead, with their defaults and a wide box for a prior. With
+`--transformed` it gives the processor time of a first call on an easy target: by itself, under `vmap` and under `jit`.
 """
 
 import argparse
 import functools
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -22,6 +24,7 @@ POSTERIORS = "kidiq", "eight_schools", "ar5"
 BOUNDS = {"First call": 1, "Another model": 1 / 3, "New process": 0.7}
 HIERARCHICAL = "surgical", "radon"  # these need the map, and are measured only if they are named
 HIERARCHICAL_BOUND = 3
+WAYS = "`sample`", "`vmap(sample)` over 4 keys", "`jit(sample)`"
 KIDIQ_BOX = [-100, -10, 0], [100, 10, 100]
 
 
@@ -91,6 +94,25 @@ def answer(library: str, name: str, is_edited: bool) -> None:
     assert all(np.all(np.isfinite(mean)) for mean in means.values())
 
 
+def transformed(way: str) -> float:
+    """The seconds of one of the `WAYS`, without the imports."""
+    os.environ["JAXAIS_CACHE"] = "off"
+    import jax
+    import jax.numpy as jnp
+
+    import jaxais
+
+    def run(key: jax.Array) -> jax.Array:
+        return jaxais.sample(key, lambda x: -jnp.sum((x - 1) ** 2 / 2 + x**4 / 10), jnp.zeros(3)).log_evidence
+
+    keys, began = jax.random.split(jax.random.key(0), 4), time.process_time()
+    function, argument = dict(zip(WAYS, [(run, keys[0]), (jax.vmap(run), keys), (jax.jit(run), keys[0])], strict=True))[
+        way
+    ]
+    function(argument).block_until_ready()
+    return time.process_time() - began
+
+
 def seconds(library: str, name: str, edits: list[bool], cache: str, by_processor: bool = False) -> list[float]:
     """Of each model in turn, in one new process. The first includes starting it."""
     command = [sys.executable, "-m", "bench.first_answer", name, "--child", json.dumps([library, edits])]
@@ -127,6 +149,7 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--processor", action="store_true")
     parser.add_argument("--nested", action="store_true")
+    parser.add_argument("--transformed", action="store_true")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
@@ -134,6 +157,11 @@ def main() -> int:
         for is_edited in edits:
             answer(library, arguments.names[0], is_edited)
             print([time.time(), time.process_time()], flush=True)
+        return 0
+    if arguments.transformed:
+        for way in WAYS:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                print(f"{way}: {pool.apply(transformed, (way,)):.1f} s", flush=True)
         return 0
     from bench import posteriors
 
