@@ -161,7 +161,7 @@ def after_a_fit(scale: float) -> Pair:
     def ours() -> Any:
         return fit.summary(), fit.resample(KEY, 1000), fit.to_pandas(), fit.to_arviz(), jaxais.fuse([fit, other])
 
-    return Pair(ours, "another fit", lambda: jaxais.sample(KEY, model(next(powers)), init), 1.5, 2.4, is_first=True)
+    return Pair(ours, "another fit", lambda: jaxais.sample(KEY, model(next(powers)), init), 1.5, 2.2, is_first=True)
 
 
 def new_data(scale: float) -> Pair:
@@ -240,7 +240,7 @@ def checkpoint(scale: float) -> Pair:
         problem.start(KEY, num_proposals=100, scale=5.0),
     )
     run = functools.partial(jaxais.run, KEY, sampler, start, num_steps=round(1000 * scale))
-    return Pair(lambda: run(checkpoint=f"{folder.name}/{next(names)}"), "a plain run", run, 1.1, 1.6)
+    return Pair(lambda: run(checkpoint=f"{folder.name}/{next(names)}"), "a plain run", run, 1.1, 1.5)
 
 
 _AFTER = after_a_fit, chain_summary, weighted_summary, psis, expectation, tempering, corner

@@ -23,7 +23,7 @@ from typing import Any
 POSTERIORS = "kidiq", "eight_schools", "ar5"
 BOUNDS = {"First call": 1, "Another model": 1 / 3, "New process": 0.7}
 HIERARCHICAL = "surgical", "radon"  # these need the map, and are measured only if they are named
-HIERARCHICAL_BOUND = 3
+HIERARCHICAL_BOUNDS = 2.5, 1.3, 1.3  # a little above what two cores give, so that a loss shows
 WAYS = "`sample`", "`vmap(sample)` over 4 keys", "`jit(sample)`"
 KIDIQ_BOX = [-100, -10, 0], [100, 10, 100]
 
@@ -139,7 +139,7 @@ def measure(names: list[str], repeats: int, by_processor: bool) -> bool:
         ratios = np.median(np.divide(ours, theirs), axis=0)
         cells = zip(np.median(ours, axis=0), np.median(theirs, axis=0), ratios, strict=True)
         timing.row([name, *("{:.1f} s, {:.1f} s, {:.2f}".format(*cell) for cell in cells)])
-        holds &= bool(np.all(ratios <= (HIERARCHICAL_BOUND if name in HIERARCHICAL else list(BOUNDS.values()))))
+        holds &= bool(np.all(ratios <= (HIERARCHICAL_BOUNDS if name in HIERARCHICAL else list(BOUNDS.values()))))
     return holds
 
 

@@ -56,7 +56,10 @@ def fuse(results: Kind | Sequence[Kind]) -> Kind:
     is_split = _disagree(runs, False)
     is_apart = is_split if checks.is_concrete(is_split) and not is_split else _disagree(runs, True)
     found = {"disagree": is_split, "apart": is_apart}
-    alarms = {name: fused.alarm_counts.get(name, 0) + sign.astype(jnp.int32) for name, sign in found.items()}
+    counts = {name: fused.alarm_counts.get(name, np.int32(0)) for name in found}
+    is_known = checks.is_concrete((counts, found))  # NumPy compiles nothing
+    alarms = jax.tree.map(np.add if is_known else jnp.add, counts, found)
+    alarms = jax.device_put(alarms) if is_known else alarms
     fused = fused.replace(alarm_counts=fused.alarm_counts | alarms)
     if checks.is_concrete(fused) and not fused.failure():
         fused.check()

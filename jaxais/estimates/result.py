@@ -191,7 +191,8 @@ class Result(Estimates, Module):
         draws = jax.tree.map(lambda leaf: leaf[None], self._exported("to_arviz", key, num_samples))
         names = ["log_evidence", "log_evidence_se"] * (not self.withheld) + ["ess", "pareto_k", "num_evals"]
         facts = {name: getattr(self, name) for name in names}
-        return export.to_arviz(draws, transform, {}, facts, (self, model, _fold_in(key, 1)))
+        key = key if model is None and self.model is None else _fold_in(key, 1)  # only a model draws anything
+        return export.to_arviz(draws, transform, {}, facts, (self, model, key))
 
     def to_pandas(
         self,
