@@ -19,7 +19,7 @@ _HEADER = "jaxais.json"
 _HOW_TO_OPEN = {"result": "Open it with jaxais.load.", "checkpoint": "Resume it by passing it as checkpoint=."}
 _DAMAGED = "is truncated or damaged"
 _END_RECORD = struct.Struct("<4s6xH10x")  # of a ZIP: its signature, and the number of members
-_PIECE = 1 << 24
+_PIECE, _LARGE = 1 << 24, 1 << 20  # bytes
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 PathLike = str | os.PathLike[str]
@@ -129,8 +129,8 @@ def write(path: Path, holds: str, header: dict[str, Any], arrays: dict[str, np.n
 
 
 def _write_array(member: IO[bytes], array: np.ndarray) -> None:
-    """NumPy would copy the numbers twice on their way into a ZIP."""
-    if array.size and array.flags.c_contiguous and array.dtype.kind in "biuf":
+    """NumPy would copy the numbers twice on their way into a ZIP, which shows if they are many."""
+    if array.nbytes >= _LARGE and array.flags.c_contiguous and array.dtype.kind in "biuf":
         np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
         member.write(array.reshape(-1).view(np.uint8).data)
     else:

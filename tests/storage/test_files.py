@@ -290,3 +290,10 @@ def test_two_writers_may_share_a_path(tmp_path):
     header, arrays = container.read(tmp_path / "shared", "result")
     assert set(arrays["x"]) == {header["writer"]}
     assert [path.name for path in tmp_path.iterdir()] == ["shared"]
+
+
+def test_large_arrays_come_back_in_any_order(tmp_path):
+    numbers = np.arange(3 << 19, dtype=np.float32).reshape(3, -1)
+    arrays = {"rows": numbers, "columns": numbers.T, "flags": numbers % 3 > 0}
+    container.write(tmp_path / "r", "result", {}, arrays)
+    np.testing.assert_equal(dict(container.read(tmp_path / "r", "result")[1]), arrays)
