@@ -57,6 +57,7 @@ nav:
       - guides/state_space_model.md
       - guides/mse_study.md
       - guides/new_sampler.md
+      - guides/fitted_proposals.md
       - Notebooks:
           - notebooks/first_steps.md
           - notebooks/comparing_models.md
@@ -91,6 +92,7 @@ nav:
           - Overview: api/README.md
           - jaxais: api/jaxais.md
           - jaxais.adapt: api/adapt.md
+          - jaxais.fit: api/fit.md
           - jaxais.hybrid: api/hybrid.md
           - jaxais.interop: api/interop.md
           - jaxais.mcmc: api/mcmc.md

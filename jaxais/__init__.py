@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxais import adapt, hybrid, interop, mcmc, plot, problems, sequential, static, variational, weights
+from jaxais import adapt, fit, hybrid, interop, mcmc, plot, problems, sequential, static, variational, weights
 from jaxais._jax import process
 from jaxais.auto.integrator import Integrator
 from jaxais.auto.results.event import Probability
@@ -103,6 +103,7 @@ __all__ = [
     "dm_pmc",
     "dm_smc",
     "eamis",
+    "fit",
     "from_numpy",
     "from_prior",
     "from_prior_transform",
@@ -166,5 +167,5 @@ __all__ = [
 ]
 
 process.promote_in(
-    sys.modules[__name__], adapt, hybrid, interop, mcmc, plot, problems, sequential, static, variational, weights
+    sys.modules[__name__], adapt, fit, hybrid, interop, mcmc, plot, problems, sequential, static, variational, weights
 )

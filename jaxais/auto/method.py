@@ -22,7 +22,7 @@ from jaxais.auto.learn.transport import Mapping
 from jaxais.auto.plan import Plan
 from jaxais.core.module import Module, static
 from jaxais.core.tally import Tally
-from jaxais.fit import densities
+from jaxais.fit import densities, mixtures
 from jaxais.numerics import random
 from jaxais.transforms.space import Bounds, Space
 
@@ -84,5 +84,5 @@ class Start(Module):
         elif self.draws is None:
             mixture = tempering.first_mixture(space, max(self.plan.slots // 2, 1))
         else:
-            mixture = given.fit(random.fold_in(self.key, jnp.uint32(2)), places, space, self.plan.room)
+            mixture = mixtures.fitted_to(random.fold_in(self.key, jnp.uint32(2)), places, self.plan.room)
         return Findings(seed, space, self.tolerance, tally, mixture, {}, self.plan, outset=outset)

@@ -24,6 +24,22 @@ _MIN_SHRINKAGE = 0.02  # so that one step narrows a component at most sevenfold
 _MOST_CANCELLATION = 1e-4  # in a whitened variance
 _NEEDED_RATIO = 3  # a component stays if its own draws would weigh this much more without it
 _MAX_RATIO = 50  # by which a weight can grow before the defensive tails catch it
+_ROUNDS, _EM_STEPS = 4, 8
+_INDEPENDENCE = 0.5  # a guess at the share of a chain's draws that are effective
+
+
+def fitted_to(key: Array, points: Array, slots: int, worth: Array | float = 1.0) -> Mixture:
+    """Grown from one Gaussian on equally weighted points `(n, d)`, each of which is `worth` so much of a draw."""
+    weights = jnp.full(len(points), 1 / len(points), points.dtype)
+
+    def grow(mixture: Mixture, number: Array) -> tuple[Mixture, None]:
+        # The first round fits one Gaussian, whose shape the later components start from.
+        mixture = spawn(random.fold_in(key, number), mixture, points, weights * (number > 0), slots // 2)
+        return improve(mixture, points, weights, steps=_EM_STEPS, independence=_INDEPENDENCE * worth), None
+
+    centres, widths = (jnp.tile(moment(points, axis=0), (slots, 1)) for moment in (jnp.mean, jnp.std))
+    first = densities.upright(centres, widths, np.where(np.arange(slots) == 0, 0, -np.inf))
+    return control.scan(grow, first, jnp.arange(_ROUNDS, dtype=jnp.int32))[0]
 
 
 def with_weights(mixture: Mixture, weights: Array) -> Mixture:
@@ -53,7 +69,9 @@ def _share(log_term: Array, log_mixture: Array) -> Array:
     return jnp.where(log_term > -jnp.inf, jnp.exp(jnp.minimum(log_term - log_mixture, 0)), 0)
 
 
-def improve(mixture: Mixture, points: Array, weights: Array, *, steps: int, independence: float = 1.0) -> Mixture:
+def improve(
+    mixture: Mixture, points: Array, weights: Array, *, steps: int, independence: Array | float = 1.0
+) -> Mixture:
     """`steps` of EM. `independence` is the share of the points that count as independent draws.
 
     Each component is estimated in its own whitened coordinates, where it is the standard normal, so no correlation is

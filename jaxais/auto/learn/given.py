@@ -8,17 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxais.auto.plan import SPARSE_DIM
-from jaxais.core import checks, control
+from jaxais.core import checks
 from jaxais.core.layout import Layout
 from jaxais.core.module import PyTree
-from jaxais.fit import densities, mixtures
-from jaxais.numerics import random
-from jaxais.proposals import Mixture
 from jaxais.transforms.space import Bounds, Space
 
 _MOST_DRAWS = 4000
-_ROUNDS, _EM_STEPS = 4, 8
-_INDEPENDENCE = 0.5  # a guess at the share of a chain's draws that are effective
 
 
 def checked_draws(draws: PyTree, layout: Layout, bounds: Bounds | None, dtype: Any) -> Array:
@@ -42,17 +37,3 @@ def space_of(points: Array, bounds: Bounds) -> Space:
     """Coordinates around the draws, which are unconstrained."""
     mean, widths = jnp.mean(points, axis=0), jnp.std(points, axis=0)
     return Space(bounds, jnp.stack([mean, mean]), jnp.stack([widths, 3 * widths]))
-
-
-def fit(key: Array, points: Array, space: Space, slots: int) -> Mixture:
-    mean, widths = space.centres[0], space.widths[0]
-    weights = jnp.full(len(points), 1 / len(points), points.dtype)
-
-    def grow(mixture: Mixture, number: Array) -> tuple[Mixture, None]:
-        # The first round fits one Gaussian, whose shape the later components start from.
-        mixture = mixtures.spawn(random.fold_in(key, number), mixture, points, weights * (number > 0), slots // 2)
-        return mixtures.improve(mixture, points, weights, steps=_EM_STEPS, independence=_INDEPENDENCE), None
-
-    log_weights = np.where(np.arange(slots) == 0, 0, -np.inf)
-    first = densities.upright(jnp.tile(mean, (slots, 1)), jnp.tile(widths, (slots, 1)), log_weights)
-    return control.scan(grow, first, jnp.arange(_ROUNDS, dtype=jnp.int32))[0]

@@ -5,6 +5,7 @@ It has the stage's moves, its ladder and its ratio of the two directions. It fit
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ from jaxais.mcmc.point import with_gradient
 from jaxais.numerics import random
 from jaxais.proposals import Mixture, calling
 from jaxais.proposals.converting import converted
-from jaxais.proposals.mixture import as_mixture
+from jaxais.proposals.triangular.mapped import Mapped, blend
 from jaxais.weights.resampling import resample
 
 _UP, _STAY, _DOWN = 1, 0, -1
@@ -141,12 +142,14 @@ def anneal(
         key: a JAX random key.
         log_joint: a function from one latent position to the log of its joint density with the data point.
         proposal: the prior or an encoder's distribution, as a `Gaussian`, `StudentT` or `Mixture`, or anything that
-            `as_proposals` takes. It must have a density wherever the posterior has.
+            `as_proposals` takes. It must have a density wherever the posterior has. If it holds a map, from
+            `jaxais.fit` or from `sample`, the runs move in that map's coordinates.
         num_rungs: the number of powers between the two densities.
         num_runs: the number of runs in each direction.
         exact_draw: one exact draw of the posterior, from which to start the reverse runs.
     """
-    key, mixture = checks.random_key(key), as_mixture(calling.checked("proposal", converted(proposal)))
+    key, proposal = checks.random_key(key), calling.checked("proposal", converted(proposal))
+    mixture = proposal if isinstance(proposal, Mixture) else Mixture(proposal)
     if not mixture.draws_independently:
         raise ValueError("proposal must draw independently here: leave out sobol=True.")
     rungs = checks.size("num_rungs", num_rungs, minimum=SETTINGS.stretches + 1)
@@ -166,7 +169,7 @@ def anneal(
 
 
 class _Path(Module):
-    """The two ends of the annealing, in coordinates in which the proposal is about 1 wide."""
+    """The two ends of the annealing, in the coordinates of the proposal's map, or else in those where it is 1 wide."""
 
     target: Target
     reference: Mixture
@@ -174,15 +177,30 @@ class _Path(Module):
     width: Array
 
     def latent(self, points: Array) -> Array:
+        if isinstance(self.reference, Mapped):
+            return self.reference.map.inverse(points.T)[0]
         return (points.T - self.centre) / self.width
+
+    def _pushed(self, latent: Array) -> tuple[Array, Array | float, Callable[[Array], Array]]:
+        """The points, the log Jacobian up to a constant, and what carries a log density's gradients back."""
+        if not isinstance(self.reference, Mapped):
+            return self.centre + self.width * latent, 0.0, lambda gradients: self.width * gradients
+        places, log_jacobians, trail = self.reference.map.pushed(latent)
+        return places, log_jacobians, functools.partial(self.reference.map.pull_back, trail)
 
     def measured(self, latent: Array) -> tuple[Point, Array]:
         """Also which points have each of the two faults."""
-        places = self.centre + self.width * latent
+        (places, log_jacobians, pull_back), reference = self._pushed(latent), self.reference
         (raw, _), gradients = jax.vmap(lambda x: with_gradient(self.target, x), 1, (0, 1))(places)
-        log_reference, back = jax.vjp(lambda x: self.reference.log_group(x.T[:, None], 1)[:, 0], places)
-        values = jnp.where(jnp.isfinite(raw + log_reference), raw, -jnp.inf)
-        slopes = finite(self.width * jnp.stack([back(jnp.ones_like(log_reference))[0], gradients]))
+        log_reference, back = jax.vjp(lambda x: reference.without_map.log_group(x.T[:, None], 1)[:, 0], places)
+        slope, log_reference = finite(pull_back(back(jnp.ones_like(raw))[0])), log_reference + log_jacobians
+        if isinstance(reference, Mapped):
+            of_map, own_slope = reference.map.marginals.log_prob_and_slope(latent)
+            log_reference = blend(reference.share, of_map, log_reference)
+            owned = jnp.exp(jnp.log(reference.share) + of_map - log_reference)
+            slope = owned * own_slope + (1 - owned) * slope
+        values = jnp.where(jnp.isfinite(raw + log_jacobians + log_reference), raw + log_jacobians, -jnp.inf)
+        slopes = finite(jnp.stack([slope, pull_back(gradients)]))
         is_outside = jnp.isfinite(raw) & (log_reference == -jnp.inf)
         is_fault = jnp.stack([~(raw < jnp.inf), is_outside]) & jnp.all(jnp.isfinite(places), axis=0)
         return Point(latent, places, values, gradients, jnp.stack([log_reference, values]), slopes), is_fault
