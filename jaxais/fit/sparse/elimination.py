@@ -73,13 +73,17 @@ class Elimination:
         values, slopes, others = (x.astype(float) for x in (self.table[rows], self.slopes[rows], self.table[parents]))
         count = len(self.features)
         found = regression.conditional(values, slopes, self.features, others * is_filled[..., None])
-        self.map.coefficients[:, rows, :count], self.map.pulls[rows] = (found.of_means, found.of_scales), found.pulls
+        self.map.coefficients[:, rows, :count], self.map.pulls[rows] = (
+            (found.of_means, found.of_scales, found.of_gains),
+            found.pulls,
+        )
         of_scales = slopes * found.scales * (found.residuals + 2 * found.pulls[:, None] * found.scales) + 1
         self.owed += found.of_means.T @ slopes + found.of_scales.T @ of_scales
+        self.owed += found.of_gains.T @ (slopes * found.inherited)
         places, (touched, index) = np.nonzero(is_filled)[0], np.unique(parents[is_filled], return_inverse=True)
-        self.slopes[touched] += (
-            sparse.coo_array((found.of_parents[is_filled], (index, places)), (len(touched), len(rows))) @ slopes
-        )
+        self.slopes[touched] += sparse.coo_array(
+            (found.of_parents[is_filled], (index, places)), (len(touched), len(rows))
+        ) @ (slopes * found.gains)
         self.table[rows], self.slopes[rows] = found.residuals, slopes * found.scales
         return rows[places], parents[is_filled], found.of_parents[is_filled]
 

@@ -11,6 +11,7 @@ _FUNNEL = 0.1  # the spread of a log scale, below which a pull could not be told
 _DISTRUST = 0.1  # the ridge on a mean's feature that sets its scale too, since down a neck any error is fatal
 _FLAT = 0.1  # the least mean square of a whitened slope. Between walls it vanishes, and says nothing of the width.
 _MOST_SKEW = 0.6
+_MOST_GAIN = 0.5  # in logs, for a standard deviation of one global
 _MOST_SWEEPS = 12  # between the scales and the means
 _SETTLED = 0.01  # a change of the log scales in one
 
@@ -57,7 +58,10 @@ class Conditional(NamedTuple):
     of_parents: np.ndarray  # (m, p)
     pulls: np.ndarray  # (m,)
     of_scales: np.ndarray  # (m, f): the log scale is linear in the features
+    of_gains: np.ndarray  # (m, f): so is the log of a factor on the parents' part
     scales: np.ndarray  # (m, n)
+    gains: np.ndarray  # (m, n)
+    inherited: np.ndarray  # (m, n): the parents' part
     residuals: np.ndarray  # (m, n), in those units
 
 
@@ -69,23 +73,34 @@ def conditional(values: np.ndarray, gradients: np.ndarray, features: np.ndarray,
     """
     of_scales, offsets, slopes = _first_guess(values, gradients, features, parents)
     count, scales, spread = len(features), np.exp(of_scales @ features), np.atleast_2d(np.cov(features))
-    for _ in range(_MOST_SWEEPS):
+    of_gains, gains, inherited = np.zeros_like(of_scales), np.ones_like(scales), np.zeros_like(scales)
+    for sweep in range(_MOST_SWEEPS):
         even = skews(offsets / scales, slopes * scales)[1] / scales
         of_scales += (change := _rescaling(offsets / scales, even * scales, features))
         scales, ties = np.exp(of_scales @ features), of_scales @ spread
         variances, variation = scales * scales, np.sum(ties * of_scales, axis=1, keepdims=True)
         is_funnel = variation > _FUNNEL**2
         ridges = _DISTRUST * is_funnel * np.square(ties * ties / (variation * spread.diagonal() + 1e-30))
-        own, goals = (
-            np.hstack([parents, (variances * is_funnel)[:, None]]),
-            values + variances * (gradients + even - slopes),
-        )
-        coefficients, means = (x[:, 0] for x in least_squares(goals[:, None], features, own, 1 / variances, ridges))
-        offsets, slopes = values - means, gradients
-        if np.mean(np.square(change @ features)) < _SETTLED**2:
+        own = np.hstack([parents * gains[:, None], (variances * is_funnel)[:, None]])
+        goals, regain = (values + variances * (gradients + even - slopes))[:, None], 0 * of_gains
+        if sweep and parents.size and count > 1:
+            regain[:, 1:] = _regaining(goals, features, own, 1 / variances, inherited, ridges)
+            of_gains = np.clip(of_gains + regain, -_MOST_GAIN, _MOST_GAIN)
+            own[:, :-1] = parents * (gains := np.exp(of_gains @ features))[:, None]
+        coefficients, means = (x[:, 0] for x in least_squares(goals, features, own, 1 / variances, ridges))
+        offsets, slopes, inherited = values - means, gradients, (coefficients[:, None, count:-1] @ own[:, :-1])[:, 0]
+        if sweep >= bool(parents.size) and np.mean(np.square(change @ features)) < _SETTLED**2:
             break
     of_means, of_parents, pulls = coefficients[:, :count], coefficients[:, count:-1], coefficients[:, -1]
-    return Conditional(of_means, of_parents, pulls, of_scales, scales, offsets / scales)
+    return Conditional(of_means, of_parents, pulls, of_scales, of_gains, scales, gains, inherited, offsets / scales)
+
+
+def _regaining(
+    goals: np.ndarray, features: np.ndarray, own: np.ndarray, weights: np.ndarray, inherited: np.ndarray, ridges: Any
+) -> np.ndarray:
+    """A Gauss-Newton step on the coefficients of the log gains, in which the parents keep their proportions."""
+    terms = np.hstack([own[:, -1:], inherited[:, None] * features])
+    return least_squares(goals, features, terms, weights, ridges)[0][:, 0, len(features) + 2 :]
 
 
 def _first_guess(

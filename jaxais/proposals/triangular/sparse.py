@@ -3,7 +3,8 @@
 A standard normal draw is skewed, and then stretched along some axes, which is a correction of low rank. A few
 *globals*, such as the hyperparameters, then set the place and the scale of every other coordinate, as in the
 conditionally structured Gaussians of Tan, Bhaskaran and Nott (2020). Last, each coordinate adds multiples of a few
-others, which gives a sparse factor of the precision (Vecchia, 1988). Points are columns, `(d, n)`.
+others, which gives a sparse factor of the precision (Vecchia, 1988). The globals set the *gain* on that sum too. Points
+are columns, `(d, n)`.
 """
 
 import math
@@ -71,19 +72,19 @@ class Edges(Module):
     weights: Array  # zero for an edge that is not used
     used: Array  # blocks
 
-    def spread(self, columns: Array) -> Array:
-        """Each coordinate gains the weighted results of its parents."""
-        return self._walk(lambda n, table: self._add(table, table, self._block(n)), columns)
+    def spread(self, columns: Array, gains: Array) -> Array:
+        """Each coordinate adds the weighted results of its parents, times its own gain."""
+        return self._walk(lambda n, table: self._add(table, table, gains, *self._block(n)), columns)
 
-    def gathered(self, columns: Array) -> Array:
+    def gathered(self, columns: Array, gains: Array) -> Array:
         """The transpose of `spread`."""
-        back = self.replace(children=self.parents, parents=self.children)
-        return self._walk(lambda n, table: self._add(table, table, back._block(self.used - 1 - n)), columns)
+        return self._walk(
+            lambda n, table: self._add(table, table, gains, *self._block(self.used - 1 - n), is_back=True), columns
+        )
 
-    def undone(self, columns: Array) -> Array:
+    def undone(self, columns: Array, gains: Array) -> Array:
         """The inverse of `spread`."""
-        less = self.replace(weights=-self.weights)
-        return self._walk(lambda n, table: self._add(table, columns, less._block(n)), columns)
+        return self._walk(lambda n, table: self._add(table, columns, -gains, *self._block(n)), columns)
 
     def _block(self, n: Array) -> tuple[Array, Array, Array]:
         return control.row((self.children, self.parents, self.weights), n)
@@ -92,10 +93,18 @@ class Edges(Module):
         return control.fori_loop(jnp.int32(0), self.used, step, columns)
 
     @staticmethod
-    def _add(table: Array, source: Array, block: tuple[Array, Array, Array]) -> Array:
-        children, parents, weights = block
-        terms = weights[:, None] * source.at[parents].get(mode="promise_in_bounds")
-        return table.at[children].add(stored(terms), mode="promise_in_bounds")
+    def _add(
+        table: Array,
+        source: Array,
+        gains: Array,
+        children: Array,
+        parents: Array,
+        weights: Array,
+        is_back: bool = False,
+    ) -> Array:
+        ends, starts = (parents, children) if is_back else (children, parents)
+        terms = gains.at[children].get(mode="promise_in_bounds") * source.at[starts].get(mode="promise_in_bounds")
+        return table.at[ends].add(stored(weights[:, None] * terms), mode="promise_in_bounds")
 
 
 class SparseMap(Module):
@@ -106,7 +115,7 @@ class SparseMap(Module):
     shift: Array  # (d,)
     globals: Array  # (FEATURES - 1,): the coordinate that each feature reads
     knots: Array  # (FEATURES - 1,): where it bends, or NaN if it is that coordinate itself
-    coefficients: Array  # (2, d, FEATURES): of the mean, and of the log scale
+    coefficients: Array  # (3, d, FEATURES): of the mean, of the log scale, and of the log gain
     pulls: Array  # (d,): the part of the mean that grows as the variance, as the pull of data does in a funnel's neck
     edges: Edges
     centre: Array  # (d,): inside, each coordinate is measured from here
@@ -122,7 +131,7 @@ class SparseMap(Module):
         axes = Axes(np.zeros((blocks, AXES, dim), dtype), np.ones((blocks, AXES), dtype), none)  # type: ignore[arg-type]
         ends = np.zeros((dim * PARENTS // EDGES + LEVELS, EDGES), np.int32)
         edges = Edges(ends, ends.copy(), np.zeros(ends.shape, dtype), none.copy())  # type: ignore[arg-type]
-        features = np.zeros(FEATURES - 1, np.int32), np.zeros(FEATURES - 1, dtype), np.zeros((2, dim, FEATURES), dtype)
+        features = np.zeros(FEATURES - 1, np.int32), np.zeros(FEATURES - 1, dtype), np.zeros((3, dim, FEATURES), dtype)
         return cls(zeros, axes, zeros.copy(), *features, zeros.copy(), edges, centre, width)  # type: ignore[arg-type]
 
     def forward(self, latent: Array) -> tuple[Array, Array]:
@@ -132,31 +141,29 @@ class SparseMap(Module):
     def pushed(self, latent: Array) -> tuple[Array, Array, tuple[Array, ...]]:
         """Also the trail that `pull_back` needs."""
         residuals = stored(self.shift[:, None] + self.axes.times(stored(latent + self.skews[:, None] * hinge(latent))))
-        means, log_scales = self._given(residuals)
+        means, log_scales, gains = self._given(residuals)
         scales = stored(jnp.exp(log_scales))
-        table = self.edges.spread(stored(means + scales * (residuals + self.pulls[:, None] * scales)))
+        table = self.edges.spread(own := stored(means + scales * (residuals + self.pulls[:, None] * scales)), gains)
         points = self.centre[:, None] + self.width[:, None] * table
-        return points, self._log_jacobian(latent, log_scales), (latent, residuals, scales)
+        return points, self._log_jacobian(latent, log_scales), (latent, residuals, scales, gains, table - own)
 
     def inverse(self, points: Array) -> tuple[Array, Array]:
         """The latent points, and the log Jacobian of `forward`."""
         table = stored((points - self.centre[:, None]) / self.width[:, None])
-        (means, log_scales), skews = self._given(table), self.skews[:, None]
-        residuals = (self.edges.undone(table) - means) * jnp.exp(-log_scales) - self.pulls[:, None] * jnp.exp(
-            log_scales
-        )
+        (means, log_scales, gains), skews = self._given(table), self.skews[:, None]
+        scales = jnp.exp(log_scales)
+        residuals = (self.edges.undone(table, gains) - means) / scales - self.pulls[:, None] * scales
         skewed = self.axes.times(stored(residuals - self.shift[:, None]), -1) + skews * _MEAN_HINGE
         latent = stored((skewed - skews * jnp.sqrt(skewed**2 + 4 * (1 - skews**2))) / (1 - skews**2))
         return latent, self._log_jacobian(latent, log_scales)
 
     def pull_back(self, trail: tuple[Array, ...], gradients: Array) -> Array:
         """From the `gradients` of a log density at the points, those of the latent points' log density."""
-        latent, residuals, scales = trail
-        of_means = self.edges.gathered(stored(gradients * self.width[:, None]))
+        latent, residuals, scales, gains, inherited = trail
+        of_means = self.edges.gathered(stored(gradients * self.width[:, None]), gains)
         of_scales = stored(of_means * scales * (residuals + 2 * self.pulls[:, None] * scales) + 1)
-        of_features = sum(
-            linalg.einsum("df,dn->fn", *x) for x in zip(self.coefficients, (of_means, of_scales), strict=True)
-        )
+        parts = of_means, of_scales, stored(of_means * inherited)
+        of_features = sum(linalg.einsum("df,dn->fn", *x) for x in zip(self.coefficients, parts, strict=True))
         offsets = residuals[self.globals] - self.knots[:, None]
         owed = of_features[1:] * jnp.where(jnp.isnan(offsets), 1, hinge_slope(offsets))  # type: ignore[index]
         slopes = self.axes.times(stored(of_means * scales).at[self.globals].add(stored(owed)))
@@ -170,13 +177,14 @@ class SparseMap(Module):
         log_density = self.marginals.log_prob_and_slope(latent)[0] - log_jacobian
         return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
 
-    def _given(self, table: Array) -> tuple[Array, Array]:
-        """The means and the log scales, from the rows of the globals."""
+    def _given(self, table: Array) -> tuple[Array, Array, Array]:
+        """The means, the log scales and the gains, from the rows of the globals."""
         values, knots = table[self.globals], self.knots[:, None]
         features = jnp.where(jnp.isnan(knots), values, hinge(values - jnp.nan_to_num(knots)))
         features = stored(jnp.pad(features, ((1, 0), (0, 0)), constant_values=1))
-        means, log_scales = (stored(linalg.matmul(part, features)) for part in self.coefficients)
-        return means, jnp.clip(log_scales, -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
+        means, *logs = (stored(linalg.matmul(part, features)) for part in self.coefficients)
+        log_scales, log_gains = (jnp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in logs)
+        return means, log_scales, stored(jnp.exp(log_gains))
 
     def _log_jacobian(self, latent: Array, log_scales: Array) -> Array:
         terms = stored(log_scales + jnp.log(1 + self.skews[:, None] * hinge_slope(latent)))
