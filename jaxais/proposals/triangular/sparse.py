@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxais._jax.staging import stored
 from jaxais.core import control
 from jaxais.core.module import Module
-from jaxais.numerics import linalg
+from jaxais.numerics import elementary, linalg
 
 FEATURES = 16  # of the globals, the constant included
 AXES, EDGES = 32, 128  # in a block
@@ -30,11 +30,16 @@ _MEAN_HINGE = 2.2186  # of a standard normal
 
 def hinge(x: Any) -> Any:
     """A square near zero, which goes on as straight lines."""
-    return (4 + x * x) ** 0.5 - _MEAN_HINGE
+    return _hypotenuse(x) - _MEAN_HINGE
 
 
 def hinge_slope(x: Any) -> Any:
-    return x / (4 + x * x) ** 0.5
+    return x / _hypotenuse(x)
+
+
+def _hypotenuse(x: Any) -> Any:
+    """XLA would take a power of ½ one element at a time."""
+    return x.__array_namespace__().sqrt(4 + x * x)
 
 
 class StandardNormals(Module):
@@ -187,5 +192,5 @@ class SparseMap(Module):
         return means, log_scales, stored(jnp.exp(log_gains))
 
     def _log_jacobian(self, latent: Array, log_scales: Array) -> Array:
-        terms = stored(log_scales + jnp.log(1 + self.skews[:, None] * hinge_slope(latent)))
+        terms = stored(log_scales + elementary.log1p(stored(self.skews[:, None] * hinge_slope(latent))))
         return jnp.sum(terms, axis=0) + (jnp.sum(jnp.log(self.axes.stretches)) + jnp.sum(jnp.log(self.width)))

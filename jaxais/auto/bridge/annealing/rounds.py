@@ -10,6 +10,7 @@ from jaxais.auto.bridge.annealing.bennett import Bridge
 from jaxais.auto.bridge.annealing.settings import SETTINGS
 from jaxais.auto.driver.stage import Findings
 from jaxais.auto.results.fit import REASONS
+from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.core.tally import Counter, Tally
 
@@ -82,6 +83,7 @@ class Round(Module):
     sweeps: Array  # an even number
     rungs: Array
     number: Array
+    doublings: Array  # of its sweeps, since it began
 
     @classmethod
     def of(cls, wanted: Array, left: Array, rungs: Array, number: Array) -> "Round":
@@ -89,7 +91,7 @@ class Round(Module):
         turns = jnp.minimum(jnp.where(left < 3 * wanted, left, wanted), _LONGEST).astype(jnp.int32)
         rungs = jnp.maximum(rungs, SETTINGS.stretches + 1).astype(jnp.int32)
         sweeps = 2 * jnp.clip(turns // (2 * rungs), 2, SETTINGS.most_sweeps // 2)
-        return cls(sweeps, turns // sweeps, number)
+        return cls(sweeps, turns // sweeps, number, 0 * number)
 
     @classmethod
     def first(cls, left: Array) -> "Round":
@@ -105,10 +107,17 @@ class Round(Module):
 
     def slot(self, moves: Array, room: int) -> Array:
         """Where a chain's draw is kept, after so many of its moves at the target."""
-        return moves * self.filled(room) // (self.turns // 2)
+        return self.row(moves * self.filled(room) // (self.turns // 2), room)
 
-    def following(self, verdict: Verdict, found: Findings, outset: Outset, time: Array) -> "Round":
-        """The next, which has no turns if the run is over. A sweep outlasts the `time` that momentum persists."""
+    def row(self, draw: Array, room: int) -> Array:
+        """Of a chain's kept draws, counted in time. Each doubling gives every other row to a later one."""
+        return ((draw + 1) << self.doublings) % (room + 1) - 1
+
+    def following(self, verdict: Verdict, found: Findings, outset: Outset, time: Array, room: int) -> "Round":
+        """The next, which has no turns if the run is over; or this one doubled, if that should be enough.
+
+        A sweep outlasts the `time` that momentum persists. There is `room` for so many draws of each chain.
+        """
         tally, dtype = found.tally, time.dtype
         turns, left = self.turns.astype(dtype), affordable(outset.limit, tally)
         is_huge = len(outset.places) > SETTINGS.huge_dim
@@ -133,6 +142,9 @@ class Round(Module):
             jnp.nan_to_num(verdict.bridge.gap, nan=jnp.inf) / SETTINGS.gap, 0.25, 100
         )
         new = Round.of(wanted, left, jnp.maximum(rungs, _LEAST_TIME * time), self.number + 1)
+        can_double = (self.filled(room) == room) & (2 * self.sweeps <= SETTINGS.most_sweeps) & (2 * turns <= _LONGEST)
+        doubled = self.replace(sweeps=2 * self.sweeps, doublings=self.doublings + 1)
+        new = control.select(can_double & (shortfall < 2), doubled, new)
         return new.replace(sweeps=jnp.where(is_over | (left < turns), 0, new.sweeps))
 
 

@@ -7,7 +7,8 @@ chains move at the target, and give the draws. After such a *sweep* the halves c
 A chain may jump to the end of the forward run that was paired with its reverse one. That is a Metropolis-Hastings move
 between whole paths (Karagiannis and Andrieu, 2013), so it keeps the target, and it crosses between modes.
 
-A round ends with a verdict. Unless that is good enough, the map and the ladder are fitted again for a longer round.
+A round ends with a verdict. If that is nearly good enough, the round goes on for as long again. If it is far from that,
+the map and the ladder are fitted again for a longer round.
 Only the last round enters the estimates. A sparse map is fitted in Python, while the stage pauses.
 """
 
@@ -213,7 +214,8 @@ class Annealing(ChainStage):
         *tables, values = self.draws
         count = count or len(values)
         slots = jnp.arange(1, count + 1, dtype=jnp.int32) * self.round.filled(len(values)) // count - 1
-        chosen = (leaf[jnp.maximum(slots, 0)] for leaf in (*(table[:, :, rows] for table in tables), values))
+        slots = self.round.row(jnp.maximum(slots, 0), len(values))
+        chosen = (leaf[slots] for leaf in (*(table[:, :, rows] for table in tables), values))
         return tuple(stored(jnp.moveaxis(x, (0, 1), (-3, -2)).reshape(*x.shape[2:-1], count, -1)) for x in chosen)
 
     def _slowest(self) -> Array:
@@ -240,7 +242,7 @@ class Annealing(ChainStage):
             is_unseen = witnesses.unseen(self.outset.map, log_ratios)
             unseen = jnp.mean(is_unseen.astype(ess.dtype)) * jnp.exp(witnesses.log_mass - bridge.log_evidence)
             verdict = verdict.replace(unseen=jnp.nan_to_num(unseen))
-        following = self.round.following(verdict, self.found, self.outset, self.ladder.time)
+        following = self.round.following(verdict, self.found, self.outset, self.ladder.time, len(self.draws[0]))
         is_hopeless = self.found.alarms.get("improper", False) | jnp.all(values == -jnp.inf)
         unchanged = unchanged | {"verdict": verdict, "filled": self.round.filled(len(self.draws[0]))}
 
@@ -256,7 +258,9 @@ class Annealing(ChainStage):
             ladder = self.ladder.evened(outset.map.inverse(places[:, ::8].reshape(len(places), -1))[0])
             return changes | {"outset": outset, "ladder": ladder, "walkers": _standing(outset)}
 
-        return control.update_if((following.turns > 0) & jnp.logical_not(is_hopeless), renewed, unchanged)
+        goes_on, is_doubled = (following.turns > 0) & jnp.logical_not(is_hopeless), following.doublings > 0
+        unchanged["round"] = control.select(goes_on & is_doubled, following, self.round)
+        return control.update_if(goes_on & ~is_doubled, renewed, unchanged)
 
     def _new_map(self, misfit: Array) -> TriangularMap:
         """Or the old one, which has this `misfit`, if that is better."""
