@@ -47,7 +47,7 @@ class Circles(Bounds):
 
     def cut_away_from(self, points: Array, weights: Array) -> Bounds:
         """With each period moved to the nearest place where the weighted `points`, `(n, d)`, leave its ends empty."""
-        index, turns = np.int32(self.index), (np.arange(_CANDIDATES) / _CANDIDATES - 0.5).astype(points.dtype)
+        index, turns = np.array(self.index, np.int32), (np.arange(_CANDIDATES) / _CANDIDATES - 0.5).astype(points.dtype)
         angles = 2 * np.pi * ((points - self.low)[:, index] / self.periods - turns[:, None, None])
         mass = jnp.sum(weights[:, None] * jnp.exp(_CONCENTRATION * (jnp.cos(angles) - 1)), axis=1)
         best = jnp.argmin(jnp.maximum(mass, _EMPTY) * (1 + np.abs(turns)[:, None] / 8), axis=0)
@@ -60,11 +60,11 @@ class Circles(Bounds):
 
     @property
     def periods(self) -> Array:
-        return (self.high - self.low)[np.int32(self.index)]
+        return (self.high - self.low)[np.array(self.index, np.int32)]
 
     def shear_for(self, slopes: Array) -> Shear:
         """From the log density's `slopes`, `(n, p)`, for each period. Two are paired if each is the other's best."""
-        index, own, sizes = jnp.asarray(np.int32(self.index)), np.arange(len(self.index)), jnp.abs(slopes)
+        index, own, sizes = jnp.asarray(np.array(self.index, np.int32)), np.arange(len(self.index)), jnp.abs(slopes)
         along = jnp.abs(slopes[..., None] + np.array([1, -1], slopes.dtype)[:, None, None, None] * slopes[:, None])
         is_flat = along < _FLATTER * jnp.minimum(sizes[..., None], sizes[:, None])
         shares = jnp.mean(is_flat & (own != own[:, None]), axis=1, dtype=slopes.dtype)
@@ -112,7 +112,11 @@ class Turning(Stage):
     def ask(self) -> Batch:
         found, circles = self.found, self._circles
         places = found.mixture.draw(found.key(29, 0), max(self._points, 1))[0][:, 0]
-        steps = _STEP * circles.periods[:, None] * np.eye(len(circles.low), dtype=places.dtype)[np.int32(circles.index)]
+        steps = (
+            _STEP
+            * circles.periods[:, None]
+            * np.eye(len(circles.low), dtype=places.dtype)[np.array(circles.index, np.int32)]
+        )
         points = found.space.constrain(places)[0][:, None, None] + jnp.stack([steps, -steps])
         points = jnp.resize(circles.wrapped_into(circles, points), (found.plan.particles, len(circles.low)))
         return Batch(points, points, jnp.zeros_like(points[:, 0]), None)

@@ -27,7 +27,7 @@ class Unordered(Module):
         """Every component is ordered by a coordinate with the bounds and the guesses of the first one's."""
         if not self.components:
             return self.ordered
-        space, keys = self.ordered, np.int32(self.components)[:, 0]
+        space, keys = self.ordered, np.array(self.components, np.int32)[:, 0]
         like = np.where(np.isin(index := np.arange(len(self.is_periodic), dtype=np.int32), keys), keys[0], index)
         bounds = Bounds(self._bounds.low[like], self._bounds.high[like])
         return space.replace(bounds=bounds, centres=space.centres[:, like], widths=space.widths[:, like])
@@ -41,7 +41,7 @@ class Unordered(Module):
         points, log_jacobians = self.space.constrain(places)
         if not self.components:
             return points, log_jacobians
-        table = np.int32(self.components)
+        table = np.array(self.components, np.int32)
         rows = jnp.take_along_axis(points[:, table], jnp.argsort(points[:, table[:, 0]], axis=1)[..., None], axis=1)
         gaps, rooms = gaps_of(rows[..., 0], self._bounds.high[table[0, 0]])
         points = points.at[:, table].set(rows.at[:, 1:, 0].set(gaps))
