@@ -23,8 +23,8 @@ _FINAL_DRAWS = 16_384
 
 
 def first_pass(key: Array, log_density: Any, **options: Any) -> Fit:
-    """Under a trace. The `options` are those of `posing.posed`."""
-    view, given = flattening.posed(log_density, **options)
+    """Under a trace. The `options` are those of `flattening.flattened`."""
+    view, given = flattening.flattened(log_density, **options)
     target = evaluators.traced_target(log_density if view is None else view.target, given.layout, given.init.dtype)
     start = given.start(key, has_gradient=evaluators.is_differentiable(target, given.init), is_dense=True)
     is_spent = not given.is_open and given.tolerance is None  # a budget that the user means to spend

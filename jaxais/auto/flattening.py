@@ -1,4 +1,4 @@
-"""Models and kinds of parameter, posed to the stages as a plain problem over a vector with bounds."""
+"""Models and kinds of parameter, flattened to the stages as a plain problem over a vector with bounds."""
 
 import dataclasses
 from typing import Any
@@ -26,7 +26,7 @@ from jaxais.transforms.space import Space
 _WITNESSES = 8  # of the claim that components are exchangeable
 
 
-def posed(
+def flattened(
     target: Any,
     init: PyTree,
     *,

@@ -58,7 +58,7 @@ class Integrator:
                 "init must be a position. To use a model, give it to jaxais.sample, which evaluates it for you."
             )
         kinds, self._has_gradient = {"bounds": bounds, "periodic": periodic, "integer": integer}, bool(gradients)
-        self._view, self._given = flattening.posed(
+        self._view, self._given = flattening.flattened(
             None, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds
         )
         _refuse_a_trace(self._given.arrays)

@@ -98,7 +98,7 @@ def sample(
     """
     key, kinds = checks.random_key(key), {"bounds": bounds, "periodic": periodic, "integer": integer}
     kinds["exchangeable"] = exchangeable
-    view, given = flattening.posed(
+    view, given = flattening.flattened(
         log_density, init, budget=budget, scale=scale, tolerance=tolerance, draws=draws, **kinds
     )
     fit = fitted(key, log_density if view is None else view.target, given, devices.checked(mesh), progress, checkpoint)
@@ -136,13 +136,13 @@ def fitted(
     if file and file.saved and isinstance(evaluator, rounding.Watched):  # a trace in float32 hides the last digits
         file.is_in_doubt = True
     run, turn = checkpoints.run_in(file, given, start, evaluator, levels) if file and file.saved else Run.begun(start)
-    mended, fit = ForwardFallback(evaluator, levels), None
+    answering, fit = ForwardFallback(evaluator, levels), None
     while fit is None:
         is_planned = turn.name != Annealing.NAME and not run.kept and not run.plan.is_sparse
         is_shown = is_watched() and (run.origin is not None or run.plan.is_sparse) if progress is None else progress
         total = run.plan.budget if is_planned else None if given.is_open else given.limit
         with ProgressBar(total, "evaluations", enabled=is_shown, done=turn.evals) as bar:
             hooks = functools.partial(checkpoints.contents, run), functools.partial(going_on.breaks_off, run, given)
-            turn = run.machine.compute(turn, mended, Pause(bar, file), *hooks)
+            turn = run.machine.compute(turn, answering, Pause(bar, file), *hooks)
         run, turn, fit = going_on.after(run, turn, given, start)
     return fit._checked()

@@ -59,7 +59,7 @@ SETTINGS = Settings()
 
 
 def updated(old: Fit, key: Array, target: Any, init: Any, run_options: dict[str, Any], **options: Any) -> Fit:
-    """`options` are those of `posing.posed`, and `run_options` the rest of those of `sample`."""
+    """`options` are those of `flattening.flattened`, and `run_options` the rest of those of `sample`."""
     key, mesh = checks.random_key(key), devices.checked(run_options["mesh"])
     try:
         old_view, fit = old._viewed(target)
@@ -72,13 +72,13 @@ def updated(old: Fit, key: Array, target: Any, init: Any, run_options: dict[str,
     options = {
         name: inherited.get(name) if value is None else value for name, value in (options | {"init": init}).items()
     }
-    view, given = flattening.posed(target, **options)
+    view, given = flattening.flattened(target, **options)
     shortcut = None
     if fit is not None and is_alone((key, target)) and not old.warned and _is_alike(old_view, fit, view, given):
         room = given.limit if given.is_open else int(SETTINGS.share_of_a_budget * given.limit)
         if room >= 2 * SETTINGS.trial + (SETTINGS.draws // 4 if fit._annealed is None else len(fit.log_weights)):
             if not given.is_open:
-                view, given = flattening.posed(target, **options | {"budget": given.limit - room})
+                view, given = flattening.flattened(target, **options | {"budget": given.limit - room})
             shortcut = _Shortcut(
                 jax.random.fold_in(key, 1), fit, old_view, view, target, given, room, mesh, run_options
             )

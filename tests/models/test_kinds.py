@@ -128,7 +128,7 @@ def test_a_wide_integer_has_a_slope_and_leaves_the_others_their_gradients(is_pyt
         log_density = jaxais.from_numpy(log_density, gradient=lambda p: {"n": 0.0, "x": -2 * p["x"]})
     options = dict.fromkeys(("budget", "periodic", "scale", "tolerance", "draws"))
     bounds = {"n": 0, "x": -np.inf}, np.inf
-    view, given = flattening.posed(
+    view, given = flattening.flattened(
         log_density, {"n": 9.0, "x": 0.0}, bounds=bounds, integer={"n": True, "x": False}, **options
     )
     points = np.array([[400.3, 1.0], [0.2, 2.0]])

@@ -28,15 +28,15 @@ class Blended(Module):
     def draw(
         self, key: Array, counts: Array, shape: tuple[int, int], chunk: Array | int, chunks: int
     ) -> tuple[Array, Array, Array]:
-        """As `Defended.draw`. A draw of the map is typical if none of its coordinates came from a guard."""
+        """As `Defended.draw`. A draw of the map is typical if none of its coordinates came from a defensive tail."""
         (scramblings, draws), first, dtype = shape, jnp.sum(counts, dtype=jnp.int32), self.share.dtype
 
         def of_map() -> tuple[Array, Array]:
             index = chunk * (draws - first) + jnp.maximum(jnp.arange(draws, dtype=jnp.int32) - first, 0)
             seeds = random.words(random.fold_in(key, jnp.uint32(0)), (len(self.map.shift), scramblings, 1))
             fractions = sobol.points(seeds, index, chunks * draws).reshape(len(seeds), -1)
-            latent, is_guard = self.map.marginals.place(sobol.as_uniform(fractions, dtype))
-            return self.map.forward(latent)[0].T, ~jnp.any(is_guard, axis=0)
+            latent, is_defensive = self.map.marginals.place(sobol.as_uniform(fractions, dtype))
+            return self.map.forward(latent)[0].T, ~jnp.any(is_defensive, axis=0)
 
         if self.defended is None:
             points, is_typical = of_map()

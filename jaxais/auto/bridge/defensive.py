@@ -32,8 +32,8 @@ class Defended(Module):
     weights: Array  # (2K + 2,)
 
     @classmethod
-    def of(cls, mixture: Mixture, space: Space, *, twins: float, guards: float) -> "Defended":
-        """`twins` and `guards` are the weights of the twins together and of the last two together."""
+    def of(cls, mixture: Mixture, space: Space, *, twins: float, wide_tails: float) -> "Defended":
+        """`twins` and `wide_tails` are the weights of the twins together and of the last two together."""
         mean, within, between = mixtures.overall(mixture)
         factor, is_usable = linalg.safe_cholesky(within + 4 * between)
         guess = jnp.diag(space.widths[1])
@@ -41,9 +41,9 @@ class Defended(Module):
         factors = [_widened(mixture.proposals, between), jnp.where(is_usable, factor, guess)[None], guess[None]]
         shapes = mixture.proposals.moved_to(jnp.concatenate(centres)).with_factor(stored(jnp.concatenate(factors)))
         weights = [
-            (1 - twins - guards) * mixture.weights,
+            (1 - twins - wide_tails) * mixture.weights,
             twins * mixture.weights,
-            guards * jnp.array([0.85, 0.15], mean.dtype),
+            wide_tails * jnp.array([0.85, 0.15], mean.dtype),
         ]
         return cls(shapes, jnp.concatenate(weights))
 

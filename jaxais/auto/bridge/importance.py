@@ -14,6 +14,7 @@ from jax import Array
 from jaxais.auto.bridge.blended import Blended
 from jaxais.auto.bridge.defensive import Defended
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.plan import SCRAMBLINGS, final_sizes
 from jaxais.core import control
 from jaxais.core.module import Module
@@ -71,8 +72,10 @@ class Integrating(Stage):
 
     @classmethod
     def _proposal(cls, found: Findings) -> Defended | Blended:
-        # A twin spreads its tail over all directions, so in more of them the guards have to take over.
-        return Defended.of(found.mixture, found.space, twins=0.02, guards=min(0.002 * found.mixture.layout.dim, 0.02))
+        # A twin spreads its tail over all directions, so in more of them the wide ones have to take over.
+        return Defended.of(
+            found.mixture, found.space, twins=0.02, wide_tails=min(0.002 * found.mixture.layout.dim, 0.02)
+        )
 
     @property
     def _chunks_left(self) -> Array:
@@ -94,7 +97,7 @@ class Integrating(Stage):
 
     def ask(self) -> Batch:
         chunks, _, size = self.log_weights.shape
-        key, shape = self.found.key(6, 0), (SCRAMBLINGS, size)
+        key, shape = self.found.key(Stream.FINAL_DRAWS, 0), (SCRAMBLINGS, size)
         places, *notes = self.proposal.draw(key, self.counts, shape, self.cloud.used, chunks)
         return Batch.at(places, self.found.space, notes)
 

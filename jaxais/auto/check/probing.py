@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxais._jax.staging import stored
+from jaxais.auto.check.settings import SETTINGS
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.plan import probed, probes
 from jaxais.core import control
 from jaxais.fit import densities
 from jaxais.numerics import categorical, random
-
-_WIDTHS = 1000  # how far out, in standard deviations of the fit
-_SPIKE, _FEW = 100, 0.05  # times the usual weight, which only such a share of the probes may come near
 
 
 class Probing(Stage):
@@ -64,11 +63,14 @@ class Probing(Stage):
         chosen = np.arange(dim) if probed(dim) == dim else jax.lax.top_k(widths / space.widths[0], probed(dim))[1]
         ways = (chosen[:, None] == np.arange(dim)).astype(centres.dtype)
         ways = jnp.concatenate([0 * ways[:1], ways, -ways])
-        far = centre + ways * jnp.minimum(_WIDTHS * widths, space.reach / 2)
+        far = centre + ways * jnp.minimum(SETTINGS.probe_widths * widths, space.reach / 2)
         if not (count := probes(self.found.plan.budget, dim) - len(far)) or not self.found.plan.fits_a_mixture:
             return Batch.at(far, space, is_in_reach)
         shares = (np.arange(count, dtype=far.dtype) + 0.5) / count
-        noise = random.normal(self.found.key(27, 0), (count, dim), far.dtype) * (0.1 + 0.5 * (shares * 97 % 1))[:, None]
+        noise = (
+            random.normal(self.found.key(Stream.INNER_PROBES, 0), (count, dim), far.dtype)
+            * (0.1 + 0.5 * (shares * 97 % 1))[:, None]
+        )
         near = mixture.proposals.place_from(categorical.invert(mixture.weights, shares), noise)
         return Batch.at(jnp.concatenate([far, near]), space, is_in_reach)
 
@@ -77,7 +79,7 @@ class Probing(Stage):
         values, inner = jnp.split(values, [2 * probed(batch.places.shape[1]) + 1])
         if len(inner):
             found = _with_spike(found, batch.places[len(values) :], inner)
-        is_flat = (values[0] > -jnp.inf) & (jnp.max(values[1:]) > values[0] - math.log(_WIDTHS))
+        is_flat = (values[0] > -jnp.inf) & (jnp.max(values[1:]) > values[0] - math.log(SETTINGS.probe_widths))
         is_improper = is_flat | ~batch.notes
         needs_map, has_neck = jax.tree.map(lambda flag: flag & ~is_improper, (found.needs_map, found.has_neck))
         found = found.replace(alarms=found.alarms | {"improper": is_improper}, needs_map=needs_map, has_neck=has_neck)
@@ -87,7 +89,7 @@ class Probing(Stage):
 def _with_spike(found: Findings, places: Array, values: Array) -> Findings:
     """A spike shows in a few of the probes. A fit that is merely poor, and so needs the map, shows in many."""
     ratios = values - densities.log_mixture(found.mixture, stored(places.T))
-    is_alone = jnp.mean(ratios > jnp.max(ratios) - math.log(_SPIKE), dtype=values.dtype) < _FEW
+    is_alone = jnp.mean(ratios > jnp.max(ratios) - math.log(SETTINGS.spike), dtype=values.dtype) < SETTINGS.spike_share
     is_outlier = is_alone & jnp.any(values > -jnp.inf) & (True if found.needs_map is None else ~found.needs_map)
-    is_outlier &= jnp.max(ratios) > jnp.asarray(found.late_log_evidence) + math.log(_SPIKE)
+    is_outlier &= jnp.max(ratios) > jnp.asarray(found.late_log_evidence) + math.log(SETTINGS.spike)
     return found.replace(suspect=control.row(places, jnp.argmax(ratios)), alarms=found.alarms | {"outlier": is_outlier})

@@ -39,12 +39,12 @@ class ForwardFallback:
             self._goes_forward = False
             if not _is_broken(answers := usual(points)):
                 return answers
-            if (other := forward()) is None or _is_broken(mended := other(points)):
+            if (other := forward()) is None or _is_broken(answering := other(points)):
                 checks.warn(_CAUSE + "The run goes on without those gradients, so it explores less well.")
                 return answers
             checks.warn(_CAUSE + "The run takes the gradient in forward mode instead, which is right but slower.")
             self._goes_forward = True
-            return mended
+            return answering
 
         return answer
 

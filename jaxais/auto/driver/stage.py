@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxais._jax.staging import stored_by_coordinate
-from jaxais.auto.explore.necks import Heights
+from jaxais.auto.driver.streams import Stream
+from jaxais.auto.explore.necks import Ceiling
 from jaxais.auto.explore.peaks import Modes
 from jaxais.auto.plan import Plan
 from jaxais.core.module import Module, PyTree, static
@@ -31,8 +32,8 @@ class Findings(Module):
     mixture: Mixture  # the best proposal so far, over the unconstrained coordinates
     alarms: dict[str, Array]  # the doubts that `estimates.report` describes
     plan: Plan = static()
-    scouts: Array | None = None  # (n, d): points from which to start climbing
-    heights: Heights | None = None
+    start_points: Array | None = None  # (n, d): points from which to start climbing
+    ceiling: Ceiling | None = None
     has_neck: Array | None = None  # whether the climbers seem to have run down one
     modes: Modes | None = None  # that the climbing has reached
     unseen: Any = None  # about how many more there are
@@ -54,9 +55,9 @@ class Findings(Module):
         evals = self.tally.evals.value
         return evals if self.earlier is None else evals - self.earlier
 
-    def key(self, stage: int, number: Array | int) -> Array:
-        """The random key for one batch of one stage. Threefry's keys need only differ, so this costs no hashing."""
-        offset = jnp.stack([np.uint32(stage), jnp.asarray(number).astype(jnp.uint32)])
+    def key(self, stream: Stream, number: Array | int) -> Array:
+        """The random key for one use of a stream. Threefry's keys need only differ, so this costs no hashing."""
+        offset = jnp.stack([np.uint32(stream), jnp.asarray(number).astype(jnp.uint32)])
         return jax.random.wrap_key_data(self.seed + offset, impl=random.THREEFRY)
 
 

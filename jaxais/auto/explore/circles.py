@@ -14,6 +14,8 @@ from jax import Array
 
 from jaxais.auto.driver.machine import Stages
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
+from jaxais.auto.explore.settings import SETTINGS
 from jaxais.auto.explore.tempering import Tempering
 from jaxais.auto.method import Start
 from jaxais.core import control
@@ -26,13 +28,6 @@ from jaxais.transforms.space import Space
 # The first cut lies this share of a period below `init`. It is far from every simple fraction, since a target's
 # symmetries put their modes at those.
 FIRST_CUT = (3 - 5**0.5) / 2
-
-_CANDIDATES = 64
-_CONCENTRATION = 8  # of the kernel that smooths the mass around the circle
-_EMPTY = 3e-4  # a smoothed mass, at which a cut lies a quarter of the circle from a narrow mode
-_DRAWS = 64  # at least, that stand for a Gaussian, and as many opposite ones
-_STEP, _LEAST_POINTS = 0.005, 8  # of a central difference, in periods; and where those must be taken for a shear
-_FLATTER = 0.6  # the median slope along a pair's band, over the lesser of their own, below which they are sheared
 
 
 class Circles(Bounds):
@@ -47,10 +42,13 @@ class Circles(Bounds):
 
     def cut_away_from(self, points: Array, weights: Array) -> Bounds:
         """With each period moved to the nearest place where the weighted `points`, `(n, d)`, leave its ends empty."""
-        index, turns = np.array(self.index, np.int32), (np.arange(_CANDIDATES) / _CANDIDATES - 0.5).astype(points.dtype)
+        index, turns = (
+            np.array(self.index, np.int32),
+            (np.arange(SETTINGS.cuts) / SETTINGS.cuts - 0.5).astype(points.dtype),
+        )
         angles = 2 * np.pi * ((points - self.low)[:, index] / self.periods - turns[:, None, None])
-        mass = jnp.sum(weights[:, None] * jnp.exp(_CONCENTRATION * (jnp.cos(angles) - 1)), axis=1)
-        best = jnp.argmin(jnp.maximum(mass, _EMPTY) * (1 + np.abs(turns)[:, None] / 8), axis=0)
+        mass = jnp.sum(weights[:, None] * jnp.exp(SETTINGS.concentration * (jnp.cos(angles) - 1)), axis=1)
+        best = jnp.argmin(jnp.maximum(mass, SETTINGS.empty) * (1 + np.abs(turns)[:, None] / 8), axis=0)
         shift = jnp.zeros_like(self.low).at[index].set(jnp.asarray(turns)[best] * self.periods)
         return Bounds(self.low + shift, self.high + shift)
 
@@ -66,7 +64,7 @@ class Circles(Bounds):
         """From the log density's `slopes`, `(n, p)`, for each period. Two are paired if each is the other's best."""
         index, own, sizes = jnp.asarray(np.array(self.index, np.int32)), np.arange(len(self.index)), jnp.abs(slopes)
         along = jnp.abs(slopes[..., None] + np.array([1, -1], slopes.dtype)[:, None, None, None] * slopes[:, None])
-        is_flat = along < _FLATTER * jnp.minimum(sizes[..., None], sizes[:, None])
+        is_flat = along < SETTINGS.flatter * jnp.minimum(sizes[..., None], sizes[:, None])
         shares = jnp.mean(is_flat & (own != own[:, None]), axis=1, dtype=slopes.dtype)
         best = jnp.argmax(jnp.max(shares, axis=0), axis=1)
         summed, differenced = shares[:, own, best]
@@ -88,7 +86,7 @@ class Turning(Stage):
     @classmethod
     def begin(cls, found: Findings) -> "Turning":
         first = cls(found, None, jnp.array(True))
-        if (count := len(first._circles.index)) < 2 or first._points < _LEAST_POINTS:
+        if (count := len(first._circles.index)) < 2 or first._points < SETTINGS.least_slopes:
             return first
         return cls(found, first._circles.shear_for(jnp.zeros((1, count), found.mixture.dtype)), jnp.array(False))
 
@@ -111,9 +109,9 @@ class Turning(Stage):
 
     def ask(self) -> Batch:
         found, circles = self.found, self._circles
-        places = found.mixture.draw(found.key(29, 0), max(self._points, 1))[0][:, 0]
+        places = found.mixture.draw(found.key(Stream.SLOPES, 0), max(self._points, 1))[0][:, 0]
         steps = (
-            _STEP
+            SETTINGS.angle_step
             * circles.periods[:, None]
             * np.eye(len(circles.low), dtype=places.dtype)[np.array(circles.index, np.int32)]
         )
@@ -132,7 +130,7 @@ class Turning(Stage):
         """Each Gaussian, and each guess, is matched to the moments of its draws in the new coordinates."""
         found, circles, gaussians = self.found, self._circles, self.found.mixture.proposals
         dim, weights = gaussians.layout.dim, found.mixture.weights
-        noise = np.linalg.qr(np.random.default_rng(0).normal(size=(max(_DRAWS, dim), dim)))[0]
+        noise = np.linalg.qr(np.random.default_rng(0).normal(size=(max(SETTINGS.standing_draws, dim), dim)))[0]
         noise = (np.concatenate([noise, -noise]) * len(noise) ** 0.5).astype(weights.dtype)
         centres = jnp.concatenate([gaussians.centres, found.space.centres])
         factors = jnp.concatenate([gaussians.factor, jax.vmap(jnp.diag)(found.space.widths)])
@@ -159,7 +157,7 @@ class Turning(Stage):
         return found.replace(
             space=Space(new, centres[-2:], widths, self.shear),
             mixture=found.mixture.replace(proposals=gaussians.moved_to(centres[:-2]).with_factor(factors[:-2])),
-            scouts=None if found.scouts is None else moved(found.scouts),
+            start_points=None if found.start_points is None else moved(found.start_points),
         )
 
 

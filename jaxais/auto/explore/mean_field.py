@@ -15,17 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
+from jaxais.auto.explore.settings import SETTINGS
 from jaxais.core import control
 from jaxais.fit import densities, mixtures
 from jaxais.fit.lbfgs import Ascent
 from jaxais.numerics import random
-
-_PAIRS = 16  # of opposite draws
-_STEPS = 50  # of one ascent, after which the next works in the units that it found
-_SHARE = 0.15  # of the evaluations before the final stage, at most
-_FIRST_WIDTH = 0.1  # of the guess
-_SETTLED_GAIN = 0.5
-_LEAST_WEIGHT = 0.01
 
 
 class MeanField(Stage):
@@ -43,8 +38,8 @@ class MeanField(Stage):
 
     @classmethod
     def begin(cls, found: Findings) -> "MeanField":
-        centre, width = found.space.centres[0], _FIRST_WIDTH * found.space.widths[0]
-        noise = random.normal(found.key(12, 0), (_PAIRS, len(centre)), centre.dtype)
+        centre, width = found.space.centres[0], SETTINGS.mean_field_width * found.space.widths[0]
+        noise = random.normal(found.key(Stream.MEAN_FIELD, 0), (SETTINGS.mean_field_pairs, len(centre)), centre.dtype)
         noise *= lax.rsqrt(jnp.mean(jnp.square(noise), axis=0))
         ascent, endless = (
             Ascent.begin(jnp.zeros((1, 2 * len(centre)), centre.dtype)),
@@ -58,13 +53,17 @@ class MeanField(Stage):
 
     @property
     def is_done(self) -> Array:
-        is_spent = (self.turn + _STEPS) * len(self.noise) > _SHARE * self.found.plan.mapping
+        is_spent = (self.turn + SETTINGS.mean_field_steps) * len(
+            self.noise
+        ) > SETTINGS.mean_field_share * self.found.plan.mapping
         is_needless = self.found.has_neck is not None and ~self.found.has_neck
-        return (self.turn % _STEPS == 0) & (is_spent | is_needless | ~(self.gain > _SETTLED_GAIN))
+        return (self.turn % SETTINGS.mean_field_steps == 0) & (
+            is_spent | is_needless | ~(self.gain > SETTINGS.mean_field_gain)
+        )
 
     @property
     def least_turns(self) -> Array:
-        return _STEPS - self.turn % _STEPS
+        return SETTINGS.mean_field_steps - self.turn % SETTINGS.mean_field_steps
 
     @property
     def wants_gradients(self) -> bool:
@@ -96,7 +95,7 @@ class MeanField(Stage):
         (centre, width), height = told._gaussian_at(told.ascent.point), told.ascent.value[0]
         anew = Ascent.begin(jnp.zeros_like(self.ascent.point))
         rescaled = told.replace(centre=centre, width=width, ascent=anew, height=height, gain=height - self.height)
-        return control.select(told.turn % _STEPS == 0, rescaled, told)
+        return control.select(told.turn % SETTINGS.mean_field_steps == 0, rescaled, told)
 
     def finish(self) -> Findings:
         """The Gaussian takes the place of a mixture's lightest component, with a weight by the mass that each shows."""
@@ -111,4 +110,4 @@ class MeanField(Stage):
         proposals = control.with_row(mixture.proposals, lightest, control.row(own.proposals, jnp.int32(0)))
         weights = control.with_row(mixture.weights * (1 - share), lightest, share)
         joined = mixtures.with_weights(mixture.replace(proposals=proposals), weights)
-        return found.replace(mixture=control.select(share > _LEAST_WEIGHT, joined, mixture))
+        return found.replace(mixture=control.select(share > SETTINGS.mean_field_weight, joined, mixture))

@@ -12,17 +12,17 @@ from jaxais.auto.explore.peaks import Peaks
 from jaxais.core.module import Module
 
 
-class Heights(Module):
+class Ceiling(Module):
     """Two values of the log density."""
 
     particle: Array  # the highest of the tempered particles
     noise: Array  # the lowest above that at which a climber has met rounding noise, or inf
 
     @classmethod
-    def above(cls, particles: Array) -> "Heights":
+    def above(cls, particles: Array) -> "Ceiling":
         return cls(jnp.max(particles), jnp.full((), jnp.inf, particles.dtype))
 
-    def with_noise_at(self, values: Array, is_noise: Array) -> "Heights":
+    def with_noise_at(self, values: Array, is_noise: Array) -> "Ceiling":
         lowest = jnp.min(values, where=is_noise & (values > self.particle), initial=jnp.inf)
         return self.replace(noise=jnp.minimum(self.noise, lowest))
 

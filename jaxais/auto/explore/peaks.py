@@ -15,20 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxais._jax.staging import stored
+from jaxais.auto.explore.settings import SETTINGS
 from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.fit import densities, mixtures
 from jaxais.numerics import categorical
 from jaxais.proposals import Gaussian, Mixture
-
-_NEGLIGIBLE = 30  # in log mass below the best peak: it gets no component
-_MINOR = 10  # likewise: it is not counted
-_MINOR_PER_DIM = 3  # further below, a mode could still be one of so many that they matter
-_CROWD, _MOST_NEW = 5, 0.25
-DOUBT = 0.05  # a run that expects to have missed more modes than this is in doubt
-_LEAST_COVER = 0.01  # of its share, that the tempered particles' mixture must put on a mode to have found it
-_RARITY = 0.1  # so that two modes which were each reached once are enough for a warning
-_UNCOVERED = 1000  # a mode is missing from a fit if a draw there would weigh so many times the average
 
 
 class Peaks(Module):
@@ -36,7 +28,7 @@ class Peaks(Module):
 
     points: Array  # (n, d)
     values: Array  # (n,)
-    frames: Array  # (n, d, d), lower triangular
+    preconditioners: Array  # (n, d, d), lower triangular
     settled: Array  # (n,): whether the last climb changed nothing
 
     @property
@@ -59,7 +51,7 @@ class Modes(Module):
     @classmethod
     def at(cls, peaks: Peaks) -> "Modes":
         """One for each start, duplicates too."""
-        gaussians = densities.gaussians(peaks.points, None, None, None).with_factor(peaks.frames)
+        gaussians = densities.gaussians(peaks.points, None, None, None).with_factor(peaks.preconditioners)
         is_usable = jnp.all(jnp.isfinite(gaussians.whitener), axis=(1, 2)) & jnp.all(jnp.isfinite(peaks.points), axis=1)
         values = jnp.where(is_usable & jnp.isfinite(gaussians.log_det), peaks.values, -jnp.inf)
         return cls(gaussians, stored(values), peaks.settled.astype(values.dtype))
@@ -91,11 +83,11 @@ class Modes(Module):
 
     @property
     def is_kept(self) -> Array:
-        return self.log_masses > jnp.max(self.log_masses) - _NEGLIGIBLE
+        return self.log_masses > jnp.max(self.log_masses) - SETTINGS.negligible
 
     @property
     def is_counted(self) -> Array:
-        return self._is_within(_MINOR)
+        return self._is_within(SETTINGS.minor)
 
     @property
     def may_matter(self) -> Array:
@@ -105,7 +97,7 @@ class Modes(Module):
     @property
     def has_a_crowd(self) -> Array:
         """Whether many minor peaks were each reached only once. The next start may then reach a higher one than all."""
-        return jnp.sum(self._is_lone) >= _CROWD
+        return jnp.sum(self._is_lone) >= SETTINGS.crowd
 
     def overflow(self, room: int) -> Array:
         """Whether a mixture with so many slots cannot hold all that may matter."""
@@ -114,8 +106,8 @@ class Modes(Module):
     @property
     def _is_lone(self) -> Array:
         """Minor peaks that one start reached. Those far below a mode that many reached say nothing against it."""
-        is_near = self._is_within(_MINOR + _MINOR_PER_DIM * self.gaussians.layout.dim)
-        has_quorum = jnp.any(self.is_counted & (self.visits >= _CROWD))
+        is_near = self._is_within(SETTINGS.minor + SETTINGS.minor_per_dim * self.gaussians.layout.dim)
+        has_quorum = jnp.any(self.is_counted & (self.visits >= SETTINGS.crowd))
         return (self.visits == 1) & (self.values > -jnp.inf) & ~self.is_counted & (is_near | ~has_quorum)
 
     def _is_within(self, gap: float) -> Array:
@@ -128,9 +120,9 @@ class Modes(Module):
         is_counted, dim = self.is_counted, tempered.layout.dim
         count = jnp.sum(is_counted, dtype=self.values.dtype)
         cover = self._log_density_of(tempered) + self.gaussians.log_det + dim / 2 * math.log(2 * math.pi)
-        was_missed = jnp.any(is_counted & ~(cover > jnp.log(_LEAST_COVER / count)))
+        was_missed = jnp.any(is_counted & ~(cover > jnp.log(SETTINGS.least_cover / count)))
         if_alike = count * jnp.exp(-jnp.sum(self.visits * is_counted) / count)
-        if_unlike = _RARITY * jnp.sum(is_counted * jnp.exp(-self.visits))
+        if_unlike = SETTINGS.rarity * jnp.sum(is_counted * jnp.exp(-self.visits))
         return jnp.where(was_missed & (count > 1), jnp.maximum(if_alike, if_unlike), 0)
 
     def are_missing_from(self, fit: Mixture, log_evidence: Array, room: int) -> Array:
@@ -140,7 +132,7 @@ class Modes(Module):
     def are_missing(self, log_densities: Array, log_evidence: Array, room: int) -> Array:
         """The same for any proposal, given its log density at each peak. The bottom of a neck has no mass to lack."""
         matters = self.may_matter & (self.overflow(room) | self._hold_mass(log_evidence))
-        return jnp.any(matters & (self.values - log_densities > log_evidence + math.log(_UNCOVERED)))
+        return jnp.any(matters & (self.values - log_densities > log_evidence + math.log(SETTINGS.uncovered)))
 
     @property
     def are_recombinations(self) -> Array:
@@ -153,7 +145,7 @@ class Modes(Module):
         is_shared = (jnp.abs(centres[:, None] - centres) < jnp.minimum(widths[:, None], widths)) & is_other[..., None]
         is_single = (self.visits == 1) & (self.values > -jnp.inf)
         is_new = is_single & ~jnp.all(jnp.any(is_shared, axis=1), axis=1)
-        return jnp.sum(is_new, dtype=widths.dtype) <= _MOST_NEW * jnp.sum(is_single, dtype=widths.dtype)
+        return jnp.sum(is_new, dtype=widths.dtype) <= SETTINGS.most_new * jnp.sum(is_single, dtype=widths.dtype)
 
     def agreement(self, log_evidence: Array) -> dict[str, Array]:
         """How many starts settled, and how many of those at the mass. Where none did, they say nothing of it."""
@@ -162,7 +154,7 @@ class Modes(Module):
         return {"searches": jnp.sum(visits * (agreed > 0), dtype=jnp.int32), "agreed": agreed}
 
     def _hold_mass(self, log_evidence: Array) -> Array:
-        return self.log_masses + self.gaussians.layout.dim / 2 * math.log(2 * math.pi) > log_evidence - _MINOR
+        return self.log_masses + self.gaussians.layout.dim / 2 * math.log(2 * math.pi) > log_evidence - SETTINGS.minor
 
     def _log_density_of(self, mixture: Mixture) -> Array:
         """At each peak, by the nearest component alone."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.learn.mixture_pmc import MixturePMC
 from jaxais.fit import densities, mixtures
 from jaxais.numerics import linalg
@@ -49,7 +50,9 @@ class Seeking(Stage):
         return self.found.plan.particles * self.found.mixture.layout.dim < 2000
 
     def ask(self) -> Batch:
-        points, log_densities = self.search.draw(self.found.key(20, self.rounds), self.found.plan.particles)
+        points, log_densities = self.search.draw(
+            self.found.key(Stream.EVENT_DRAWS, self.rounds), self.found.plan.particles
+        )
         return Batch.at(points.reshape(-1, points.shape[-1]), self.found.space, log_densities)
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Seeking":
@@ -58,7 +61,9 @@ class Seeking(Stage):
         levels = jnp.where(jnp.isnan(values), 0, values).reshape(2, -1)
         drawn = batch.places.reshape(*levels.shape, -1), batch.notes
         narrowing = SETTINGS.first_spread ** (-2.1 / found.plan.stages)  # it takes half of the rounds
-        search = self.search.after(found.key(21, self.rounds), drawn, levels, log_normal, _ELITE_SHARE, narrowing)
+        search = self.search.after(
+            found.key(Stream.EVENT_FIT, self.rounds), drawn, levels, log_normal, _ELITE_SHARE, narrowing
+        )
         return Seeking(found, search, self.rounds + 1)
 
     def finish(self) -> Findings:
@@ -95,13 +100,17 @@ class Settling(Stage):
         return self.found.plan.particles * self.spheres.dim < 2000
 
     def ask(self) -> Batch:
-        points, log_densities = self.spheres.draw(self.found.key(22, self.rounds), 2 * self.found.plan.particles)
+        points, log_densities = self.spheres.draw(
+            self.found.key(Stream.SPHERE_DRAWS, self.rounds), 2 * self.found.plan.particles
+        )
         return Batch.at(points, self.found.space, log_densities)
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "Settling":
         log_target, found = batch.received(_failing_at_nan(batch, values), self.found)
         log_weights = log_target - batch.notes
-        spheres = self.spheres.settled(found.key(23, self.rounds), batch.places, log_weights, self.rounds)
+        spheres = self.spheres.settled(
+            found.key(Stream.SPHERE_FIT, self.rounds), batch.places, log_weights, self.rounds
+        )
         return Settling(found.replace(spheres=spheres), self.rounds + 1)
 
     def finish(self) -> Findings:

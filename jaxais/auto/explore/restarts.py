@@ -5,17 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxais.auto.driver.stage import Findings
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.explore import tempering
 from jaxais.auto.explore.multistart import Multistart
-from jaxais.auto.explore.peaks import DOUBT, Modes
+from jaxais.auto.explore.peaks import Modes
+from jaxais.auto.explore.settings import SETTINGS
 from jaxais.auto.plan import cost_of_a_climb
 from jaxais.core import control
 from jaxais.numerics import categorical, linalg, random
-
-_FEW_UNSEEN = 0.001  # it ends when it expects to have missed so few modes
-_SHARE = 0.7  # of the evaluations before the final stage, by which it must have ended
-_OLDEST = 5  # climbs, after which a start that has not settled is given up
-_TRUST = 0.01  # in the tempered particles' components, beside those at the peaks
 
 
 class Restarts(Multistart):
@@ -28,7 +25,7 @@ class Restarts(Multistart):
 
     @classmethod
     def begin(cls, found: Findings) -> "Restarts":
-        """Its first climb is from the scouts, which `Multistart` has left as new draws."""
+        """Its first climb is from the new draws that `Multistart` has left."""
         first = Multistart.begin(found)
         return cls(**vars(first), ages=jnp.zeros(len(first.top_slope), jnp.int32))
 
@@ -40,16 +37,16 @@ class Restarts(Multistart):
     def is_done(self) -> Array:
         plan, dim = self.found.plan, self.top_slope.shape[1]
         climb = plan.starts * cost_of_a_climb(dim, plan.has_gradient)
-        is_spent = self.found.spent + climb > _SHARE * plan.learning
-        return (self.turn == 0) & (is_spent | self._has_too_many | (self.found.unseen < _FEW_UNSEEN))
+        is_spent = self.found.spent + climb > SETTINGS.restarts_share * plan.learning
+        return (self.turn == 0) & (is_spent | self._has_too_many | (self.found.unseen < SETTINGS.few_unseen))
 
     @property
     def _has_too_many(self) -> Array:
         return jnp.sum(self.modes.is_counted) > self.found.plan.room
 
     def _after_climb(self) -> "Restarts":
-        (peaks, heights), ages = self._tops(), self.ages + 1
-        modes = self.modes.replace(values=heights.believed(self.modes.values))
+        (peaks, ceiling), ages = self._tops(), self.ages + 1
+        modes = self.modes.replace(values=ceiling.believed(self.modes.values))
         has_arrived = jnp.any(
             (modes.distances(peaks.points) < 1) & (modes.visits > 0) & (modes.values > -jnp.inf), axis=1
         )
@@ -58,9 +55,9 @@ class Restarts(Multistart):
         values = jnp.where(is_counted, peaks.values - has_arrived, -jnp.inf)
         arrivals = Modes.at(peaks.replace(values=values, settled=is_counted))
         modes = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), modes, arrivals).distinct(len(modes.values))
-        found = self.found.replace(heights=heights, modes=modes, unseen=modes.unseen(self.found.mixture))
-        fresh = Restarts.begin(found.replace(scouts=self._new_starts(modes)))
-        is_over = is_counted | (ages >= _OLDEST) | ~(peaks.values > -jnp.inf)
+        found = self.found.replace(ceiling=ceiling, modes=modes, unseen=modes.unseen(self.found.mixture))
+        fresh = Restarts.begin(found.replace(start_points=self._new_starts(modes)))
+        is_over = is_counted | (ages >= SETTINGS.most_climbs) | ~(peaks.values > -jnp.inf)
         peaks, ages = control.select(is_over, (fresh.peaks, fresh.ages), (peaks, ages))
         return fresh.replace(peaks=peaks, ages=ages, climbs=self.climbs + 1)
 
@@ -69,11 +66,13 @@ class Restarts(Multistart):
         count, centres = len(self.ages), jnp.where(modes.is_counted[:, None], modes.gaussians.centres, 0)
         shares = modes.is_counted / jnp.maximum(jnp.sum(modes.is_counted, dtype=centres.dtype), 1)
         mean = linalg.matmul(shares, centres)
-        noise = random.normal(self.found.key(7, self.climbs), (count, len(centres)), centres.dtype)
+        noise = random.normal(
+            self.found.key(Stream.SCATTERED_STARTS, self.climbs), (count, len(centres)), centres.dtype
+        )
         scattered = mean + linalg.matmul(noise * jnp.sqrt(shares), centres - mean)
-        guessed = tempering.reference_draws(self.found.key(8, self.climbs), self.found.space, count)
+        guessed = tempering.reference_draws(self.found.key(Stream.GUESSED_STARTS, self.climbs), self.found.space, count)
         picks = categorical.invert(
-            shares, random.uniform(self.found.key(26, self.climbs), guessed.shape, centres.dtype)
+            shares, random.uniform(self.found.key(Stream.CROSSED_STARTS, self.climbs), guessed.shape, centres.dtype)
         )
         turn = (jnp.arange(count) + self.climbs) % 4
         crossed = jnp.take_along_axis(centres, picks, axis=0)
@@ -82,10 +81,10 @@ class Restarts(Multistart):
     def finish(self) -> Findings:
         """If too many modes recombine a few values, those left out show whether the fit covers what it was not told."""
         mixture, is_peak = self.modes.joined_to(self.found.mixture)
-        is_doubtful = (self.found.unseen > DOUBT) & ~(self._has_too_many & self.modes.are_recombinations)
+        is_doubtful = (self.found.unseen > SETTINGS.doubt) & ~(self._has_too_many & self.modes.are_recombinations)
         is_doubtful |= self.modes.has_a_crowd
         return self.found.replace(
             mixture=mixture,
-            trust=jnp.where(is_peak, 1, jnp.asarray(_TRUST, mixture.dtype)),
+            trust=jnp.where(is_peak, 1, jnp.asarray(SETTINGS.trust, mixture.dtype)),
             alarms=self.found.alarms | {"modes": is_doubtful},
         )

@@ -13,7 +13,9 @@ from jax import Array, lax
 
 from jaxais._jax.staging import stored
 from jaxais.auto.driver.stage import Batch, Findings, Stage
-from jaxais.auto.explore.necks import Heights
+from jaxais.auto.driver.streams import Stream
+from jaxais.auto.explore.necks import Ceiling
+from jaxais.auto.explore.settings import SETTINGS
 from jaxais.auto.plan import MOVES_PER_STAGE
 from jaxais.core import control
 from jaxais.fit import densities, mixtures
@@ -22,8 +24,6 @@ from jaxais.proposals import Mixture
 from jaxais.sequential.tempering import Particles, ascend, jump_or_walk
 from jaxais.transforms.space import Space
 
-_REFERENCE_DF = 4
-_EFFECTIVE_SHARE = 0.4  # of the particles, after each rise in temperature
 _FEW_NUMBERS = 10_000
 
 
@@ -38,11 +38,11 @@ class Tempering(Stage):
 
     @classmethod
     def begin(cls, found: Findings) -> "Tempering":
-        points = reference_draws(found.key(0, 0), found.space, found.plan.particles)
+        points = reference_draws(found.key(Stream.REFERENCE, 0), found.space, found.plan.particles)
         # `init` may be the only known point of the support.
         points = jnp.where(np.arange(len(points))[:, None] == 0, found.space.centres[0], points)
         nowhere = jnp.full(len(points), -jnp.inf, points.dtype)
-        found = found.replace(scouts=points[np.arange(2 * found.plan.starts) % len(points)])
+        found = found.replace(start_points=points[np.arange(2 * found.plan.starts) % len(points)])
         return cls(found, Particles(points, nowhere, nowhere), jnp.zeros((), points.dtype), jnp.int32(0))
 
     @property
@@ -61,7 +61,7 @@ class Tempering(Stage):
         """Half the particles try an independent draw of the mixture, and the rest a walk shaped like one component."""
         mixture, points = self.found.mixture, self.particles.points
         count, dim = points.shape
-        uniforms = random.uniform(self.found.key(1, self.turn), (dim + 4, count), points.dtype)
+        uniforms = random.uniform(self.found.key(Stream.TEMPERING_MOVES, self.turn), (dim + 4, count), points.dtype)
         pick, jump, length, level = uniforms[:4]
         sources = stored(categorical.invert(mixture.weights, pick))
         draws = mixture.proposals.place_from(sources, stored(_as_normal(uniforms[4:])).T)
@@ -82,12 +82,14 @@ class Tempering(Stage):
 
     def _cooled(self) -> "Tempering":
         """At the next temperature, with the particles resampled and the mixture fitted to them."""
-        beta, _, picks = ascend(self.found.key(2, self.turn), self.particles, self.beta, _EFFECTIVE_SHARE)
+        beta, _, picks = ascend(
+            self.found.key(Stream.TEMPERING_PICKS, self.turn), self.particles, self.beta, SETTINGS.effective_share
+        )
         particles, mixture = jax.tree.map(lambda leaf: stored(leaf[picks]), self.particles), self.found.mixture
         is_inside = (particles.log_target > -jnp.inf).astype(beta.dtype)
         weights = stored(is_inside / jnp.maximum(jnp.sum(is_inside), 1))
         mixture = mixtures.spawn(
-            self.found.key(3, self.turn), mixture, particles.points, weights, len(mixture.proposals)
+            self.found.key(Stream.TEMPERING_FIT, self.turn), mixture, particles.points, weights, len(mixture.proposals)
         )
         mixture = mixtures.improve(mixture, particles.points, weights, steps=6, independence=0.5)
         return Tempering(self.found.replace(mixture=mixture), particles, beta, self.turn)
@@ -95,8 +97,8 @@ class Tempering(Stage):
     def finish(self) -> Findings:
         """Its components take the last slots of the fit. The first are kept for the peaks."""
         mixture = mixtures.padded(self.found.mixture, self.found.plan.room)
-        heights = Heights.above(self.particles.log_target)
-        return self.found.replace(mixture=mixture, heights=heights, alarms={"unexplored": self.beta < 1})
+        ceiling = Ceiling.above(self.particles.log_target)
+        return self.found.replace(mixture=mixture, ceiling=ceiling, alarms={"unexplored": self.beta < 1})
 
 
 def first_mixture(space: Space, slots: int) -> Mixture:
@@ -108,9 +110,9 @@ def first_mixture(space: Space, slots: int) -> Mixture:
 def reference_draws(key: Array, space: Space, count: int) -> Array:
     """They take the two guesses in turn."""
     dim, is_first = space.centres.shape[1], np.arange(count)[:, None] % 2 == 0
-    uniforms = random.uniform(key, (dim + _REFERENCE_DF // 2, count), space.centres.dtype)
+    uniforms = random.uniform(key, (dim + SETTINGS.reference_df // 2, count), space.centres.dtype)
     # χ² with 2k degrees of freedom is twice a sum of k exponentials.
-    noise = _as_normal(uniforms[:dim]) * lax.rsqrt(-jnp.log(math.prod(uniforms[dim:])) / (_REFERENCE_DF // 2))
+    noise = _as_normal(uniforms[:dim]) * lax.rsqrt(-jnp.log(math.prod(uniforms[dim:])) / (SETTINGS.reference_df // 2))
     centres, widths = (jnp.where(is_first, guesses[0], guesses[1]) for guesses in (space.centres, space.widths))
     return centres + widths * stored(noise).T
 
@@ -118,8 +120,10 @@ def reference_draws(key: Array, space: Space, count: int) -> Array:
 def log_reference(space: Space, points: Array) -> Array:
     """An even mixture of Student-t densities at the two guesses, up to a constant."""
     distances = jnp.sum(jnp.square((points.T - space.centres[..., None]) / space.widths[..., None]), axis=1)
-    power = (_REFERENCE_DF + points.shape[1]) / 2
-    terms = -jnp.sum(jnp.log(space.widths), axis=1, keepdims=True) - power * jnp.log1p(distances / _REFERENCE_DF)
+    power = (SETTINGS.reference_df + points.shape[1]) / 2
+    terms = -jnp.sum(jnp.log(space.widths), axis=1, keepdims=True) - power * jnp.log1p(
+        distances / SETTINGS.reference_df
+    )
     return stored(jnp.logaddexp(*stored(terms)))
 
 

@@ -3,8 +3,8 @@
 They have two moves. A Hamiltonian trajectory makes headway even where the map is poor. A refresh draws some of the
 latent coordinates anew, which crosses between modes, and with a good map gives nearly independent draws.
 
-A sortie is a refresh that also throws one coordinate far into its tail. No chain goes there, but if the target is not
-much lower there than the map expects, the point is kept to teach the map what lies beyond the chains' reach.
+A tail probe is a refresh that also throws one coordinate far into its tail. No chain goes there, but if the target is
+not much lower there than the map expects, the point is kept to teach the map what lies beyond the chains' reach.
 """
 
 import jax
@@ -23,7 +23,7 @@ CYCLE = 12  # turns
 _LEAPS, _LEAPS_OF_MANY = 6, 9  # in a cycle. The second is for many dimensions, where refreshes achieve less.
 _SHORT, _LONG_STEP = 3, 0.3  # with steps that long, so few leaps reach an independent draw, and more would turn back
 _LONGEST_STEP = 0.7
-_FARTHEST_SORTIE, _SORTIE_SHORTFALL = 9, 10  # in latent units, and in log density
+_FARTHEST_PROBE, _PROBE_SHORTFALL = 9, 10  # in latent units, and in log density
 
 
 class ChainStage(Stage):
@@ -40,7 +40,7 @@ class Turn(Module):
     leaps: Array
     begins: Array  # a trajectory
     ends: Array
-    is_sortie: Array
+    is_probe: Array
 
 
 class Point(Module):
@@ -84,7 +84,7 @@ class Chains(Module):
         return cls(point, point, move, blank[0] + 0.3 / dim**0.25, blank[0] + dim**-0.5, jnp.array(False))
 
     def turn(self, number: Array, *, has_gradient: bool) -> Turn:
-        """A cycle is leaps, if there is a gradient; then refreshes; and last, a sortie."""
+        """A cycle is leaps, if there is a gradient; then refreshes; and last, a tail probe."""
         leaps = (_LEAPS if len(self.current.latent) <= MODERATE_DIM else _LEAPS_OF_MANY) * has_gradient
         phase = number % CYCLE
         length = jnp.where(self.has_long_steps, _SHORT, max(leaps, 1))
@@ -110,8 +110,8 @@ class Chains(Module):
             is_drawn = uniforms[dim:-3] < self.share
             latent = jnp.where(is_drawn, marginals.place(uniforms[:dim])[0], current.latent)
             thrown = stored(categorical.invert(fitted.conditionals.influence_on_scales + 1e-6, uniforms[-3]))
-            is_thrown = turn.is_sortie & (jnp.arange(dim)[:, None] == thrown)
-            latent = stored(jnp.where(is_thrown, _FARTHEST_SORTIE * (2 * uniforms[-1] - 1), latent))
+            is_thrown = turn.is_probe & (jnp.arange(dim)[:, None] == thrown)
+            latent = stored(jnp.where(is_thrown, _FARTHEST_PROBE * (2 * uniforms[-1] - 1), latent))
             back, forth = jnp.sum(marginals.log_each(jnp.hstack([current.latent, latent])), axis=0).reshape(2, -1)
             log_hastings = jnp.where(jnp.any(is_drawn, axis=0), back - forth, jnp.nan)
             return self.move.replace(latent=latent, log_hastings=log_hastings, log_levels=jnp.log(uniforms[-2]))
@@ -123,13 +123,13 @@ class Chains(Module):
         momentum = stored(move.momentum + move.steps / 2 * tried.slope)
         of_leap = move.energy + tried.height - _kinetic(momentum)
         log_ratio = stored(jnp.where(turn.leaps, of_leap, tried.height - self.current.height + move.log_hastings))
-        drawn = where(log_ratio > jnp.where(turn.is_sortie, -_SORTIE_SHORTFALL, move.log_levels), tried, self.current)
+        drawn = where(log_ratio > jnp.where(turn.is_probe, -_PROBE_SHORTFALL, move.log_levels), tried, self.current)
 
         rate = jnp.mean(jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), where=~jnp.isnan(move.log_hastings))
         longer = self.step * _change(rate, [0, 0.1, 0.75, 0.95, 1], [-1.6, -0.6, 0, 0.4, 1.2])
         wider = jnp.clip(self.share * _change(rate, [0, 0.35, 1], [-0.7, 0, 0.7]), 1 / len(momentum), 1)
         step = jnp.where(turn.ends, jnp.minimum(longer, _LONGEST_STEP), self.step)
-        refreshes = ~turn.leaps & ~turn.is_sortie
+        refreshes = ~turn.leaps & ~turn.is_probe
         current = control.select(turn.ends | refreshes, drawn, self.current)
         share, has_long_steps = (
             jnp.where(refreshes, wider, self.share),

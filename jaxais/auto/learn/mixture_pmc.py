@@ -10,6 +10,7 @@ from jax import Array
 from jaxais._jax.staging import stored
 from jaxais.auto.bridge.defensive import Defended
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.plan import FEW_DIMENSIONS, SCRAMBLINGS, final_sizes
 from jaxais.core import control
 from jaxais.fit import densities, mixtures
@@ -95,13 +96,15 @@ class MixturePMC(Stage):
 
     def ask(self) -> Batch:
         found = self.found
-        places, log_denominators = self._draws(Defended.of(found.mixture, found.space, twins=0.06, guards=0.15))
+        places, log_denominators = self._draws(Defended.of(found.mixture, found.space, twins=0.06, wide_tails=0.15))
         return Batch.at(places, found.space, log_denominators)
 
     def _draws(self, proposal: Defended) -> tuple[Array, Array]:
         """The round's points, and the logs of their denominators."""
         draws = self.found.plan.round_draws
-        return proposal.draw(self.found.key(4, self.number), proposal.allocate(draws, 0.55), (1, draws))[:2]
+        return proposal.draw(self.found.key(Stream.PMC_DRAWS, self.number), proposal.allocate(draws, 0.55), (1, draws))[
+            :2
+        ]
 
     def _goal(self, batch: Batch, log_target: Array) -> Array:
         """The log density that the mixture is fitted to."""
@@ -140,7 +143,7 @@ class MixturePMC(Stage):
             ):  # where several components explain the same draws, EM then keeps the most trusted
                 mixture = mixtures.with_weights(mixture, mixture.weights * jnp.where(self.number == 0, found.trust, 1))
             seeds = self._seeds(batch.places, jnp.square(raw))
-            mixture = mixtures.spawn(found.key(5, self.number), mixture, *seeds, _NEWCOMERS)
+            mixture = mixtures.spawn(found.key(Stream.PMC_FIT, self.number), mixture, *seeds, _NEWCOMERS)
             return mixtures.prune(mixtures.improve(mixture, points, weights, steps=_EM_STEPS), points, weights)
 
         if found.modes is None or points.shape[1] <= FEW_DIMENSIONS:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxais.auto.bridge.blended import Blended
 from jaxais.auto.bridge.defensive import Defended
 from jaxais.auto.driver.stage import Batch, Findings
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.learn.mixture_pmc import MixturePMC
 from jaxais.core import control
 from jaxais.fit import mixtures
@@ -25,7 +26,7 @@ def lacking(log_ratios: Array, log_evidence: Array) -> Array:
 
 
 class Patching(MixturePMC):
-    """Its memory begins with the scouts, which are draws of the chains at which the map was too low."""
+    """Its memory begins with draws of the chains at which the map was too low."""
 
     NAME, PHASE = "patching", "final"
     IS_RARE = True
@@ -34,7 +35,7 @@ class Patching(MixturePMC):
     def begin(cls, found: Findings) -> "Patching":
         first = MixturePMC.begin(found)
         return cls(**vars(first)).replace(
-            points=first.points.at[0].set(found.scouts),
+            points=first.points.at[0].set(found.start_points),
             weights=first.weights.at[0].set(_WORTH_OF_SEEDS / found.plan.round_draws),
             log_evidences=first.log_evidences.at[0].set(found.patch_level),
         )
@@ -57,17 +58,21 @@ class Patching(MixturePMC):
             Blended(defended, self._fitted.map, jnp.full_like(self._fitted.share, _SHARE_IN_ROUNDS)),
             self.found.plan.round_draws,
         )
-        return proposal.draw(self.found.key(11, self.number), proposal.allocate(draws, 0.55), (1, draws), 0, 1)[:2]
+        return proposal.draw(
+            self.found.key(Stream.PATCHING, self.number), proposal.allocate(draws, 0.55), (1, draws), 0, 1
+        )[:2]
 
     def _goal(self, batch: Batch, log_target: Array) -> Array:
         log_ratios = log_target - self._fitted.map.log_prob(batch.places.T)
         return log_target + jnp.log(lacking(log_ratios, self.found.patch_level))  # type: ignore[arg-type]
 
     def _seeds(self, places: Array, need: Array) -> tuple[Array, Array]:
-        return control.select(self.number < _SEEDED_ROUNDS, (self.found.scouts, jnp.ones_like(need)), (places, need))
+        return control.select(
+            self.number < _SEEDED_ROUNDS, (self.found.start_points, jnp.ones_like(need)), (places, need)
+        )
 
     def finish(self) -> Findings:
         share = jnp.where(self.number > 0, _FINAL_SHARE, self._fitted.share)
         return self.found.replace(
-            mixture=mixtures.tidied(self._fitted).replace(share=share), scouts=None, patch_level=None
+            mixture=mixtures.tidied(self._fitted).replace(share=share), start_points=None, patch_level=None
         )

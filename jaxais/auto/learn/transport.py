@@ -7,7 +7,9 @@ from jax import Array, lax
 
 from jaxais._jax.staging import stored
 from jaxais.auto.driver.stage import Batch, Findings
-from jaxais.auto.explore.peaks import DOUBT, Modes
+from jaxais.auto.driver.streams import Stream
+from jaxais.auto.explore.peaks import Modes
+from jaxais.auto.explore.settings import SETTINGS as EXPLORING
 from jaxais.auto.learn import patching
 from jaxais.auto.learn.chains import CYCLE, Chains, ChainStage, Point, Turn, finite
 from jaxais.auto.plan import TURNS_PER_ROUND
@@ -23,9 +25,9 @@ from jaxais.proposals.triangular.transport import TriangularMap
 _LEAST_ROUNDS, _PATIENCE = 8, 3  # it ends after so many rounds in a row without a gain
 _GAIN, _GOOD_ENOUGH = 0.8, 0.05  # a ratio of misfits, and a misfit
 _WORTH_PATCHING, _CLOSE = 0.1, 1  # misfits
-# All but the sorties. JAX would keep a 32-bit copy of wider integers, and use that once 64-bit types are enabled.
+# All but the tail probes. JAX would keep a 32-bit copy of wider integers, and use that once 64-bit types are enabled.
 _OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1).astype(np.int32)
-_WORTH_OF_A_SORTIE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
+_WORTH_OF_A_PROBE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
 _REMINDERS, _MOST_REMINDERS = 0.5, 0.05  # shares of the draws: times the dimension, and in any dimension
 _LEAST_REMINDERS = 32
 _SHARES = np.array([0, 1 / 2, 15 / 16])  # of the final draws, that the map may get
@@ -70,7 +72,7 @@ class Mapping(ChainStage):
         """A quarter of the chains start from the user's guess, in case the mixture has lost some of the modes."""
         mixture, count, space = found.mixture, found.plan.chains, found.space
         dim, dtype = mixture.layout.dim, mixture.dtype
-        noise = random.normal(found.key(9, 0), (count, dim), dtype)
+        noise = random.normal(found.key(Stream.MAP_STARTS, 0), (count, dim), dtype)
         sources = categorical.invert(mixture.weights, (jnp.arange(count, dtype=dtype) + 0.5) / count)
         fitted, guessed = mixture.proposals.place_from(sources, noise), space.centres[0] + space.widths[0] * noise
         first = layers.first_map(jnp.mean(fitted, axis=0), deviations(fitted.T))
@@ -113,7 +115,7 @@ class Mapping(ChainStage):
         return self.chains.turn(self.turn - 1, has_gradient=self.wants_gradients)
 
     def ask(self) -> Batch:
-        key = self.found.key(10, self.rounds * (TURNS_PER_ROUND + 1) + self.turn)
+        key = self.found.key(Stream.MAP_MOVES, self.rounds * (TURNS_PER_ROUND + 1) + self.turn)
         move = self.chains.propose(key, self.map, self._move)
         move = move.replace(latent=stored(jnp.where(self.turn == 0, self.chains.current.latent, move.latent)))
         places, log_jacobians = self.map.forward(move.latent)
@@ -162,7 +164,7 @@ class Mapping(ChainStage):
         """Of these chains, in these turns."""
         columns = stored((turns[:, None] * len(members) + members).ravel())
         points, gradients, values = (stored(leaf.reshape(*leaf.shape[:-2], -1)[..., columns]) for leaf in self.draws)
-        worths = np.where(np.isin(turns, _OWN_TURNS), 1, _WORTH_OF_A_SORTIE).astype(values.dtype)
+        worths = np.where(np.isin(turns, _OWN_TURNS), 1, _WORTH_OF_A_PROBE).astype(values.dtype)
         weights = jnp.asarray(np.repeat(worths, len(members)))
         return Record(points, gradients if self.wants_gradients else None, values, weights, len(members))
 
@@ -174,7 +176,9 @@ class Mapping(ChainStage):
         count = max(int(size * min(_REMINDERS / dim, _MOST_REMINDERS)), _LEAST_REMINDERS)
         matters, dtype = modes.may_matter & modes.overflow(self.found.plan.room), record.values.dtype
         sources = categorical.invert(matters.astype(dtype), (jnp.arange(count, dtype=dtype) + 0.5) / count)
-        draws = modes.gaussians.place_from(sources, random.normal(self.found.key(13, self.rounds), (count, dim), dtype))
+        draws = modes.gaussians.place_from(
+            sources, random.normal(self.found.key(Stream.MODE_DRAWS, self.rounds), (count, dim), dtype)
+        )
         return jnp.where(jnp.any(matters), draws.T, record.points[:, np.arange(count) * size // count])
 
     def _after_round(self) -> dict[str, object]:
@@ -216,12 +220,12 @@ class Mapping(ChainStage):
         if not found.plan.patching:
             return found
         lacks, count = patching.lacking(values - self.progress.log_densities, level), found.plan.round_draws
-        scouts = points.T[categorical.invert(lacks + 1e-9, (jnp.arange(count, dtype=level.dtype) + 0.5) / count)]
+        start_points = points.T[categorical.invert(lacks + 1e-9, (jnp.arange(count, dtype=level.dtype) + 0.5) / count)]
         needs_patches = (share >= 0.5) & (self.progress.misfit > _WORTH_PATCHING) & (self.progress.misfit < _CLOSE)
-        return found.replace(scouts=scouts, patch_level=jnp.where(needs_patches, level, jnp.nan))
+        return found.replace(start_points=start_points, patch_level=jnp.where(needs_patches, level, jnp.nan))
 
     def _covers(self, modes: Modes, log_evidence: Array) -> Array:
         """Whether a good map holds the modes that the mixture lacks, and no others are to be expected."""
         room, log_densities = self.found.plan.room, self.map.log_prob(modes.gaussians.centres.T)
-        is_complete = jnp.where(modes.overflow(room), modes.are_recombinations, self.found.unseen <= DOUBT)
+        is_complete = jnp.where(modes.overflow(room), modes.are_recombinations, self.found.unseen <= EXPLORING.doubt)
         return (self.progress.misfit < _CLOSE) & is_complete & ~modes.are_missing(log_densities, log_evidence, room)

@@ -14,10 +14,11 @@ from jaxais._jax import jumps
 from jaxais._jax.compiling import brought_home
 from jaxais._jax.staging import is_alone
 from jaxais.auto.bridge.annealing.rounds import Outset
-from jaxais.auto.bridge.annealing.settings import SETTINGS
+from jaxais.auto.bridge.annealing.settings import SETTINGS as ANNEALING
 from jaxais.auto.bridge.annealing.stage import Annealing, unconstrained
 from jaxais.auto.bridge.annealing.witnesses import Witnesses
 from jaxais.auto.bridge.importance import Cloud, Integrating, IntegratingTheMap, naming_a_nan
+from jaxais.auto.check.settings import SETTINGS
 from jaxais.auto.driver import evaluators, machine, rounding
 from jaxais.auto.driver.forward_mode import ForwardFallback
 from jaxais.auto.driver.stage import Findings
@@ -39,18 +40,11 @@ from jaxais.runners.progress import ProgressBar, is_watched
 from jaxais.transforms.space import Bounds, Space
 from jaxais.weights.denominators import log_ratio
 
-_DRIFT = 1.5  # in log evidence, between a late round of fitting and the result
-_CLOSE_FIT, _GOOD_FIT = 0.65, 0.2  # shares of the final draws that are effective
-_HEAVIEST, _OUTLIER = 20, 30  # draws, and a ratio of the first of those to the last
-_MOST_STRETCH, _SLIGHT = 3, 0.007  # of those draws' share of the mass by reweighting, and a share that does no harm
-_MOST_NANS = 1e-3  # of the chains' moves; a rare one is an overflow after an unstable step
-_LOWEST_LEVEL = -1e5  # a flat log density below this is taken to stand for −inf
 _ADVICE_ON_ROOM = (
     "Lower the budget. If you need more draws, pool several smaller results with fuse, or use run(..., "
     "keep_samples=False) with a named sampler, whose memory does not grow."
 )
 _MANY_NUMBERS = 1 << 25
-_MOST_PILED = 2e-4  # of the mass; a Beta(1/2, 1/2) in float32 has a little less there
 
 
 def checked_tolerance(tolerance: Any, dtype: Any) -> Array | None:
@@ -123,10 +117,10 @@ class Direct(Fit):
             jnp.min(values, where=flat[1] > -jnp.inf, initial=jnp.inf),
         )
         is_level = highest - lowest <= 8 * jnp.finfo(values.dtype).eps * jnp.abs(highest)
-        alarms["plateau"] = jnp.int32(is_level & (highest < _LOWEST_LEVEL) & (highest > -jnp.inf))
+        alarms["plateau"] = jnp.int32(is_level & (highest < SETTINGS.lowest_level) & (highest > -jnp.inf))
         if space.bounds is not None:
             share = space.bounds.piled_weight(flat[0], jnp.exp(flat[1] - sums.top)) / sums.position.total.value
-            alarms["piled"] = jnp.int32(share > jnp.maximum(sums.log_evidence_se, _MOST_PILED))
+            alarms["piled"] = jnp.int32(share > jnp.maximum(sums.log_evidence_se, SETTINGS.most_piled))
         # Chunks that were never drawn have weight zero, so the others make up for them in the mean.
         log_weights = flat[1] + jnp.log(chunks / cloud.used.astype(log_weights.dtype))
         return cls(
@@ -160,7 +154,9 @@ class Direct(Fit):
     ) -> "Direct":
         """`draw`, unchecked. If it `is_open`, annealing takes the budget for a cap, and ends when it is right."""
         mixture, key, slots = self.proposals, checks.random_key(key), len(self.proposals.proposals)
-        least = SCRAMBLINGS * (2 * slots + 2) if self._annealed is None else SETTINGS.walkers * SETTINGS.first_round + 1
+        least = (
+            SCRAMBLINGS * (2 * slots + 2) if self._annealed is None else ANNEALING.walkers * ANNEALING.first_round + 1
+        )
         budget = checks.size("budget", budget, minimum=least)
         if self._annealed is None:
             require_room(budget, self.layout.dim, mixture.dtype)
@@ -277,14 +273,15 @@ class Direct(Fit):
 
     def _is_stretched(self: Any, log_weights: Array) -> Array:
         """Whether new weights pile up on the heaviest draws. About as much mass may then lie beyond those."""
-        count = min(_HEAVIEST, len(log_weights))
+        count = min(SETTINGS.heaviest, len(log_weights))
         before, after = (
             jnp.sum(jax.lax.top_k(jax.nn.softmax(jax.lax.stop_gradient(x)), count)[0])
             for x in (self.log_weights, log_weights)
         )
         is_from_scratch = self._annealed is not None or self.alarm_counts.get("reweighted", 0) != 0
         return after > jnp.maximum(
-            _MOST_STRETCH * jnp.where(is_from_scratch, count / len(log_weights), before), _SLIGHT
+            SETTINGS.most_stretch * jnp.where(is_from_scratch, count / len(log_weights), before),
+            SETTINGS.harmless_share,
         )
 
     def _spacing(self, point: np.ndarray) -> np.ndarray:
@@ -300,8 +297,8 @@ def undrawn(sums: RunningSums, log_weights: Array) -> Array:
 
     The scatter between scramblings cannot show that. It is of the order of the share that the heaviest draws carry.
     """
-    heaviest = jnp.sum(jnp.exp(jax.lax.top_k(log_weights, _HEAVIEST)[0] - sums.top)) / sums.position.total.value
-    return jnp.where(sums.ess < _CLOSE_FIT * sums.count.value, heaviest, 0)
+    heaviest = jnp.sum(jnp.exp(jax.lax.top_k(log_weights, SETTINGS.heaviest)[0] - sums.top)) / sums.position.total.value
+    return jnp.where(sums.ess < SETTINGS.close_fit * sums.count.value, heaviest, 0)
 
 
 def _summed(points: Array, log_weights: Array, present: Array) -> RunningSums:
@@ -332,10 +329,12 @@ def conclude(stage: Integrating | Annealing, following: Following = lambda log_w
     fit = Direct.of(*draws, found.mixture, found.space, found.tally, {}, found.tolerance)
     doubts = dict(found.alarms)
     if found.late_log_evidence is not None:
-        is_drifting = jnp.abs(fit.log_evidence - found.late_log_evidence) > _DRIFT
+        is_drifting = jnp.abs(fit.log_evidence - found.late_log_evidence) > SETTINGS.most_drift
         is_proper = ~doubts["improper"]  # or else that says it all
         # Where the explorers ran out of budget, the rounds of fitting may still have finished their work.
-        is_unexplored = doubts.get("unexplored", False) & (is_drifting | ~(fit.ess > _GOOD_FIT * fit.sums.count.value))
+        is_unexplored = doubts.get("unexplored", False) & (
+            is_drifting | ~(fit.ess > SETTINGS.good_fit * fit.sums.count.value)
+        )
         doubts |= {"drifting": is_proper & is_drifting, "unexplored": is_proper & is_unexplored}
     is_misfit = (doubts.get("improper", 0) == 0) & (fit.ess < found.plan.least_share * fit.sums.count.value)
     if found.suspect is not None and found.mixture.layout.dim <= FEW_DIMENSIONS:
@@ -348,8 +347,8 @@ def conclude(stage: Integrating | Annealing, following: Following = lambda log_w
 
 def _has_an_outlier(fit: Any) -> Array:
     """A few weights far above the average and all the others, which a fit of the tail's shape would pass over."""
-    heaviest = jax.lax.top_k(jax.lax.stop_gradient(fit.log_weights), _HEAVIEST)[0]
-    return heaviest[0] > jnp.maximum(heaviest[-1], jax.lax.stop_gradient(fit.log_evidence)) + math.log(_OUTLIER)
+    heaviest = jax.lax.top_k(jax.lax.stop_gradient(fit.log_weights), SETTINGS.heaviest)[0]
+    return heaviest[0] > jnp.maximum(heaviest[-1], jax.lax.stop_gradient(fit.log_evidence)) + math.log(SETTINGS.outlier)
 
 
 def _of_the_chains(stage: Annealing, following: Following) -> Direct:
@@ -360,7 +359,9 @@ def _of_the_chains(stage: Annealing, following: Following) -> Direct:
     is_inside = jnp.isfinite(values)
     cloud = Cloud(points, jnp.where(is_inside, values - level, jnp.inf), is_inside, jnp.int32(1))
     log_weights = following(jnp.where(is_inside, level, -jnp.inf), points)
-    nans = jnp.where(stage.nans > _MOST_NANS * SETTINGS.pairs * stage.round.turns.astype(level.dtype), stage.nans, 0)
+    nans = jnp.where(
+        stage.nans > SETTINGS.most_nans * ANNEALING.pairs * stage.round.turns.astype(level.dtype), stage.nans, 0
+    )
     lasting = "improper", "modes", "searches", "agreed"
     doubts: dict[str, Array] = {name: found.alarms[name] for name in lasting if name in found.alarms}
     doubts |= {"unmixed": ~verdict.has_mixed, "unbridged": ~verdict.has_met, "unvisited": ~verdict.is_whole}

@@ -28,7 +28,7 @@ def first_map(centre: Array, width: Array) -> TriangularMap:
     """Nearly a Gaussian with independent coordinates."""
     conditionals, identity = Conditionals.independent(centre, width), jnp.eye(len(centre), dtype=centre.dtype)
     return TriangularMap(
-        margins.guarded_normals(conditionals), jnp.zeros_like(centre), identity, identity, conditionals
+        margins.defended_normals(conditionals), jnp.zeros_like(centre), identity, identity, conditionals
     )
 
 
@@ -46,7 +46,7 @@ def stride(dim: int, draws: int) -> int:
 
 
 def best_map(record: Record, taught: Record, old: Conditionals, reminders: Array) -> Fitted:
-    """The one with the least `misfit`, of several. The conditionals are fitted to `taught`, which holds sorties too.
+    """The one with the least `misfit`, of several. The conditionals are fitted to `taught`, which has tail probes too.
     The marginals are also fitted to the `reminders`, `(d, m)`, so that they keep the modes which no chain is in.
 
     A layer that is not needed only adds noise. So the first has no parents, and each is tried with and without its
@@ -122,7 +122,7 @@ def _completed(record: Record, reminders: Array, conditionals: Conditionals, bes
         factor, whitener = (matrix[ranks][:, ranks] for matrix in (factor, linalg.invert_lower(factor)))
         # A Newton step, which for a Gaussian ends at its mean wherever the draws are.
         step = 0 if slopes is None else linalg.matmul(factor, linalg.matmul(jnp.mean(slopes, axis=1), factor))
-        fitted = TriangularMap(margins.guarded_normals(conditionals), mean + step, factor, whitener, conditionals)
+        fitted = TriangularMap(margins.defended_normals(conditionals), mean + step, factor, whitener, conditionals)
         latent = stored((reminded := fitted.whitened(undone[0]))[:, :count])
         marginals = margins.fitted_to(reminded, fitted.marginals, record.effective_sizes(latent))
         log_densities = stored(jnp.sum(marginals.log_each(latent), axis=0) - log_jacobians - fitted.log_det)

@@ -14,46 +14,50 @@ from jaxais.proposals.triangular.marginals import GAUSSIANS, Marginals
 _EM_STEPS, _BINS = 40, 128
 _BIN_WIDTH = 6 / _BINS
 _WORTH_A_MIXTURE = 20  # a χ² of four degrees of freedom
-_GUARDS, _HEAVIEST_GUARD = 0.15, 0.03  # the weights of all guards, and of one
+_TAILS, _HEAVIEST_TAIL = 0.15, 0.03  # the weights of all defensive tails, and of one
 _GUARD_WIDTH, _WIDEST_GUARD = 1.5, 3.5
 
 
-def guarded_normals(conditionals: Conditionals) -> Marginals:
-    """Standard normals with guards. A parent's guard is the heavier and the wider, the more children it has.
+def defended_normals(conditionals: Conditionals) -> Marginals:
+    """Standard normals with defensive tails. A parent's is the heavier and the wider, the more children it has.
 
     Their pull hides its own gradient, so its conditional is fitted to the draws alone, and is wrong in the far tails.
     """
     dim, dtype = len(conditionals.order), conditionals.centre.dtype
     claims = 1 + jnp.zeros(dim + 1, dtype).at[conditionals.parents].add(1)[:-1]
-    guards = jnp.minimum(_GUARDS * claims / jnp.sum(claims), _HEAVIEST_GUARD)
+    tails = jnp.minimum(_TAILS * claims / jnp.sum(claims), _HEAVIEST_TAIL)
     kinds = np.arange(GAUSSIANS + 1)[:, None]
-    weights = jnp.where(kinds == GAUSSIANS, guards, (1 - guards) * (kinds == 0))
+    weights = jnp.where(kinds == GAUSSIANS, tails, (1 - tails) * (kinds == 0))
     widths = jnp.where(kinds == GAUSSIANS, jnp.minimum(_GUARD_WIDTH * jnp.cbrt(claims), _WIDEST_GUARD), 1)
     return Marginals(weights, jnp.zeros_like(weights), widths)
 
 
 def fitted_to(latent: Array, standard: Marginals, sizes: Array) -> Marginals:
     """By EM on a histogram of each coordinate. One that is not clearly otherwise stays standard normal."""
-    mean, width, is_guard = jnp.mean(latent, axis=1), deviations(latent), np.arange(GAUSSIANS + 1)[:, None] == GAUSSIANS
+    mean, width, is_defensive = (
+        jnp.mean(latent, axis=1),
+        deviations(latent),
+        np.arange(GAUSSIANS + 1)[:, None] == GAUSSIANS,
+    )
     counts, places = _histograms(stored((latent - mean[:, None]) / width[:, None]))
     powers = stored(jnp.stack([counts, counts * places, counts * (places * places + _BIN_WIDTH**2 / 12)]))
 
     def step(mixture: Marginals, _: None) -> tuple[Marginals, None]:
-        """A guard keeps its shape and at least its weight, and each Gaussian is drawn a little towards the whole."""
+        """A defensive tail keeps its shape and at least its weight. Each Gaussian is drawn towards the whole."""
         shares = stored(jax.nn.softmax(mixture.log_terms(places), axis=0))
         totals, sums, squares = jnp.sum(powers[:, None] * shares, axis=-1)
         centres = sums / (totals + 1e-6)
         variances = (jnp.maximum(squares - centres * sums, 0) + 0.3 / sizes) / (totals + 0.3 / sizes)
-        weights = jnp.where(is_guard, jnp.maximum(totals, standard.weights), totals + 1e-6)
-        shapes = control.select(is_guard, (standard.centres, standard.widths), (centres, jnp.sqrt(variances)))
+        weights = jnp.where(is_defensive, jnp.maximum(totals, standard.weights), totals + 1e-6)
+        shapes = control.select(is_defensive, (standard.centres, standard.widths), (centres, jnp.sqrt(variances)))
         return Marginals(weights / jnp.sum(weights, axis=0), *shapes), None
 
-    # The outermost Gaussians start far out, where a small mode would otherwise be left to the guard.
+    # The outermost Gaussians start far out, where a small mode would otherwise be left to that tail.
     levels = np.array([0.005, 0.15, 0.5, 0.85, 0.995, 0.5], latent.dtype)
     bins = jnp.sum(jnp.cumsum(counts, axis=1) < levels[:, None, None], axis=2)
-    centres = jnp.where(is_guard, 0, jnp.take_along_axis(places.T, stored(bins), axis=0))
-    weights = jnp.where(is_guard, standard.weights, (1 - standard.weights[-1]) / GAUSSIANS)
-    first = Marginals(weights, centres, jnp.where(is_guard, standard.widths, 0.6))
+    centres = jnp.where(is_defensive, 0, jnp.take_along_axis(places.T, stored(bins), axis=0))
+    weights = jnp.where(is_defensive, standard.weights, (1 - standard.weights[-1]) / GAUSSIANS)
+    first = Marginals(weights, centres, jnp.where(is_defensive, standard.widths, 0.6))
     fitted = control.scan(step, first, length=_EM_STEPS)[0]
     fitted = Marginals(fitted.weights, mean + width * fitted.centres, width * fitted.widths)
 

@@ -15,7 +15,7 @@ GAUSSIANS = 5
 
 
 class Marginals(Module):
-    """Each array is `(GAUSSIANS + 1, d)`. The last component is a wide logistic density, which guards the tails."""
+    """Each array is `(GAUSSIANS + 1, d)`. The last component is a wide logistic density, the defensive tail."""
 
     weights: Array
     centres: Array
@@ -25,9 +25,11 @@ class Marginals(Module):
         """`(GAUSSIANS + 1, d, n)`: each component's weighted log density, at each coordinate of each point."""
         heights, centres, widths = map(stored, (jnp.log(self.weights / self.widths), self.centres, self.widths))
         offsets = (points - centres[..., None]) / widths[..., None]
-        guard = stored(-jnp.abs(offsets[-1]) - 2 * jnp.log1p(jnp.exp(-jnp.abs(offsets[-1]))))
-        is_guard = np.arange(GAUSSIANS + 1)[:, None, None] == GAUSSIANS
-        return stored(heights[..., None] + jnp.where(is_guard, guard, -(offsets * offsets + math.log(2 * math.pi)) / 2))
+        logistic = stored(-jnp.abs(offsets[-1]) - 2 * jnp.log1p(jnp.exp(-jnp.abs(offsets[-1]))))
+        is_defensive = np.arange(GAUSSIANS + 1)[:, None, None] == GAUSSIANS
+        return stored(
+            heights[..., None] + jnp.where(is_defensive, logistic, -(offsets * offsets + math.log(2 * math.pi)) / 2)
+        )
 
     def log_each(self, points: Array) -> Array:
         """The log density of each coordinate of each point."""
@@ -41,7 +43,7 @@ class Marginals(Module):
         return stored(jnp.sum(each, axis=0)), stored(slope)
 
     def place(self, uniforms: Array) -> tuple[Array, Array]:
-        """Draws from numbers in (0, 1), and which of them came from a guard.
+        """Draws from numbers in (0, 1), and which of them came from a defensive tail.
 
         One number picks a component, and then by its place within that component's share, a quantile.
         """
@@ -52,6 +54,6 @@ class Marginals(Module):
         )
         eps = jnp.finfo(uniforms.dtype).eps
         level = stored(jnp.clip(2 * (uniforms - start) / weight - 1, eps - 1, 1 - eps))
-        is_guard = uniforms > starts[-1, :, None]
-        noise = jnp.where(is_guard, jnp.log((1 + level) / (1 - level)), math.sqrt(2) * lax.erf_inv(level))
-        return stored(centre + width * noise), is_guard
+        is_defensive = uniforms > starts[-1, :, None]
+        noise = jnp.where(is_defensive, jnp.log((1 + level) / (1 - level)), math.sqrt(2) * lax.erf_inv(level))
+        return stored(centre + width * noise), is_defensive

@@ -14,9 +14,6 @@ from jaxais.core import control
 from jaxais.core.module import Module
 from jaxais.core.tally import Counter, Tally
 
-_MARGIN = 1.3  # on the length that should reach the goals
-_LEAST_GROWTH = 1.5  # of a round over the one before, which is all that it grows while the evidence still rises
-_LEAST_TIME = 2  # of a sweep, in units of the momentum's
 _LONGEST = 1 << 22  # turns, so that their products fit in 32 bits
 
 
@@ -133,15 +130,17 @@ class Round(Module):
             is_over = outset.is_open & ((fine <= 1) | ((fair <= 1) & (cheap < 2 * turns)))
             # A run that can end while it is short does so.
             shortfall = jnp.where(
-                outset.is_open, jnp.maximum(fair, jnp.minimum(fine, cheap / turns / _MARGIN)), jnp.inf
+                outset.is_open, jnp.maximum(fair, jnp.minimum(fine, cheap / turns / SETTINGS.margin)), jnp.inf
             )
-        growth = jnp.clip(_MARGIN * shortfall, _LEAST_GROWTH, jnp.where(verdict.ess > 200, SETTINGS.most_growth, 2))
-        growth = jnp.where(verdict.has_settled, growth, jnp.minimum(growth, _LEAST_GROWTH))
+        growth = jnp.clip(
+            SETTINGS.margin * shortfall, SETTINGS.least_growth, jnp.where(verdict.ess > 200, SETTINGS.most_growth, 2)
+        )
+        growth = jnp.where(verdict.has_settled, growth, jnp.minimum(growth, SETTINGS.least_growth))
         wanted = turns * jnp.where(self.number == 0, 1, jnp.nan_to_num(growth, nan=2))
         rungs = self.rungs.astype(dtype) * jnp.clip(
             jnp.nan_to_num(verdict.bridge.gap, nan=jnp.inf) / SETTINGS.gap, 0.25, 100
         )
-        new = Round.of(wanted, left, jnp.maximum(rungs, _LEAST_TIME * time), self.number + 1)
+        new = Round.of(wanted, left, jnp.maximum(rungs, SETTINGS.least_time * time), self.number + 1)
         can_double = (self.filled(room) == room) & (2 * self.sweeps <= SETTINGS.most_sweeps) & (2 * turns <= _LONGEST)
         doubled = self.replace(sweeps=2 * self.sweeps, doublings=self.doublings + 1)
         new = control.select(can_double & (shortfall < 2), doubled, new)

@@ -43,6 +43,12 @@ class Settings:
     huge_ess: float = 600
     huge_error: float = 0.07
 
+    margin: float = 1.3  # on the length of a round that should reach the goals
+    least_growth: float = (
+        1.5  # of a round over the one before, which is all that it grows while the evidence still rises
+    )
+    least_time: float = 2  # of a sweep, in units of the momentum's
+
     @property
     def walkers(self) -> int:
         return 3 * self.pairs

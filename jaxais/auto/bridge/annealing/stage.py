@@ -26,6 +26,7 @@ from jaxais.auto.bridge.annealing.ladder import Ladder
 from jaxais.auto.bridge.annealing.rounds import Outset, Round, Verdict
 from jaxais.auto.bridge.annealing.settings import SETTINGS
 from jaxais.auto.driver.stage import Batch, Findings
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.learn.chains import ChainStage, finite, where
 from jaxais.core import control
 from jaxais.core.tally import Tally
@@ -68,7 +69,7 @@ class Annealing(ChainStage):
         outset, found = found.outset, found.replace(outset=None)
         if outset.map is None:
             gaussian = found.mixture.proposals
-            noise = random.normal(found.key(17, 0), (2 * _PAIRS, gaussian.layout.dim), gaussian.dtype)
+            noise = random.normal(found.key(Stream.CHAIN_STARTS, 0), (2 * _PAIRS, gaussian.layout.dim), gaussian.dtype)
             places = gaussian.place(noise[:, None])[:, 0].T if outset.places is None else outset.places
             fitted = jax.tree.map(jnp.asarray, SparseMap.independent(gaussian.centres[0], gaussian.factor[0]))
             outset = outset.replace(map=fitted, places=places)
@@ -122,8 +123,8 @@ class Annealing(ChainStage):
         rung, rungs = self.turn % self.round.rungs + later, self.round.rungs
         return self.ladder.at(jnp.clip(jnp.stack([rung, rungs - rung, rungs]), 0, rungs), rungs)
 
-    def _key(self, purpose: int) -> Array:
-        return self.found.key(14 + purpose, self.found.tally.evals.low)
+    def _key(self, stream: Stream) -> Array:
+        return self.found.key(stream, self.found.tally.evals.low)
 
     def ask(self) -> Batch:
         fitted, (betas, stretches) = self.outset.map, self._rungs(0)
@@ -133,11 +134,11 @@ class Annealing(ChainStage):
         frictions = jnp.repeat(
             (self.ladder.friction(betas, stretches) + self.ladder.friction(*self._rungs(-1))) / 2, _PAIRS
         )
-        motion = self.motion.stirred(self._key(0), stored(frictions), begins)
+        motion = self.motion.stirred(self._key(Stream.STIRRING), stored(frictions), begins)
         latent = jnp.where(self.turn == 0, self.walkers.latent, dynamics.leap(self.walkers, motion, beta, step))
 
         def with_new_draws() -> Array:
-            uniforms = random.uniform(self._key(1), (len(latent), _PAIRS), latent.dtype)
+            uniforms = random.uniform(self._key(Stream.FORWARD_STARTS), (len(latent), _PAIRS), latent.dtype)
             return latent.at[:, _FORWARD].set(fitted.marginals.place(uniforms)[0])
 
         latent = stored(control.update_if(begins, with_new_draws, latent))
@@ -204,7 +205,7 @@ class Annealing(ChainStage):
 
     def _after_sweep(self) -> Point:
         """The chains that waited jump or stay, and then change places with the others."""
-        levels = jnp.log(random.uniform(self._key(2), (_PAIRS,), self.works.dtype))
+        levels = jnp.log(random.uniform(self._key(Stream.JUMPS), (_PAIRS,), self.works.dtype))
         ends = _group(self.walkers, _FORWARD)
         chains = where(levels < self.works[0] - self.works[1], ends, self.waiting)
         return jax.tree.map(lambda *x: jnp.concatenate(x, -1), ends, _group(self.walkers, _AT_TARGET), chains)

@@ -49,8 +49,8 @@ def counted(arrays: Arrays) -> Census:
 
 def particles_in(arrays: Arrays) -> Arrays:
     """Those that the round's populations gave the climbers, if it had any. The highest of each comes last."""
-    scouts = np.asarray(arrays["stage/found/scouts"])
-    return {PARTICLES: scouts[: from_populations(len(scouts))][::-1].copy()} if arrays[_TURNS] else {}
+    start_points = np.asarray(arrays["stage/found/start_points"])
+    return {PARTICLES: start_points[: from_populations(len(start_points))][::-1].copy()} if arrays[_TURNS] else {}
 
 
 def shows_a_gap(start: Start, arrays: Arrays, census: Census) -> bool:
@@ -126,7 +126,7 @@ def with_verdict(arrays: Arrays, census: Census) -> Arrays:
 
 
 def _peaks(arrays: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    names = "points", "frames", "values", "settled"
+    names = "points", "preconditioners", "values", "settled"
     centres, factors, values, is_settled = (
         np.asarray(x, float) for x in jax.device_get([arrays[f"stage/peaks/{name}"] for name in names])
     )

@@ -19,7 +19,7 @@ class Settings:
     climbs: int = 6  # at most, for each
     climbers_without_gradient: int = 16
     climbs_without_gradient: int = 4
-    first_frame: float = 0.02  # as a share of the first guess's widths
+    first_preconditioner: float = 0.02  # as a share of the first guess's widths
     trusting_climbs: int = 2
 
     shallow_rounds: int = 2  # of climbs that keep finding new peaks, after which the first pass is in doubt too

@@ -15,8 +15,9 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxais._jax.staging import stored
 from jaxais.auto.driver.stage import Batch, Findings, Stage
+from jaxais.auto.driver.streams import Stream
 from jaxais.auto.explore.multistart import Multistart
-from jaxais.auto.explore.necks import Heights
+from jaxais.auto.explore.necks import Ceiling
 from jaxais.auto.explore.searches.settings import SETTINGS
 from jaxais.auto.explore.searches.unordered import Unordered
 from jaxais.core import control
@@ -75,7 +76,7 @@ class Populating(Stage):
         return Unordered(self.found.space, self.found.orders.is_periodic, self.found.orders.components)
 
     def ask(self) -> Batch:
-        points, (key, other) = self.particles.points, random.split(self.found.key(24, self.turn))
+        points, (key, other) = self.particles.points, random.split(self.found.key(Stream.POPULATION_MOVES, self.turn))
         dim, is_periodic = points.shape[-1], self.found.orders.is_periodic
         rate, kind, length, level, *picks = stored(random.uniform(key, (6, *_SHAPE, 1), points.dtype))
         chances, guess, score = stored(random.uniform(other, (3, *points.shape), points.dtype))
@@ -108,7 +109,7 @@ class Populating(Stage):
         return control.update_if(self.turn % found.orders.moves == 0, moved._cooled, moved)
 
     def _cooled(self) -> "Populating":
-        keys = random.split(self.found.key(25, self.turn), SETTINGS.populations)
+        keys = random.split(self.found.key(Stream.POPULATION_PICKS, self.turn), SETTINGS.populations)
         betas, _, picks = jax.vmap(ascend, (0, 0, 0, None))(keys, self.particles, self.betas, SETTINGS.effective_share)
         particles = jax.tree.map(jax.vmap(lambda leaf, picks: leaf[picks]), self.particles, Particles(*[picks] * 3))
         is_lost = jnp.max(particles.log_target, axis=1) == -jnp.inf
@@ -125,7 +126,7 @@ class Populating(Stage):
         chosen = jnp.take_along_axis(points, picks[..., None], axis=1).swapaxes(0, 1).reshape(-1, points.shape[-1])
         chosen = self._coordinates.in_order(chosen)
         starts = jnp.where(self.turn > 0, found.orders.starts.at[: len(chosen)].set(chosen), found.orders.starts)
-        return found.replace(scouts=starts, heights=Heights.above(jnp.append(values, found.orders.height)))
+        return found.replace(start_points=starts, ceiling=Ceiling.above(jnp.append(values, found.orders.height)))
 
 
 class Polishing(Multistart):
@@ -137,17 +138,19 @@ class Polishing(Multistart):
     def begin(cls, found: Findings) -> "Polishing":
         """Most starts are near a narrow peak already."""
         first = Multistart.begin(found)
-        return cls(**vars(first)).replace(peaks=first.peaks.replace(frames=SETTINGS.first_frame * first.peaks.frames))
+        return cls(**vars(first)).replace(
+            peaks=first.peaks.replace(preconditioners=SETTINGS.first_preconditioner * first.peaks.preconditioners)
+        )
 
     @property
-    def heights(self) -> Heights:
-        """A peak that is far narrower than its frame looks like noise, so nothing is taken for that at first."""
-        known = super().heights
+    def ceiling(self) -> Ceiling:
+        """A peak far narrower than its preconditioner looks like noise, so nothing is taken for that at first."""
+        known = super().ceiling
         return known.replace(particle=jnp.where(self.climbs < SETTINGS.trusting_climbs, jnp.inf, known.particle))
 
     def _after_climb(self) -> "Polishing":
-        peaks, heights = self._tops()
-        found = self.found.replace(heights=super().heights.replace(noise=heights.noise))
+        peaks, ceiling = self._tops()
+        found = self.found.replace(ceiling=super().ceiling.replace(noise=ceiling.noise))
         return Polishing.begin(found).replace(peaks=peaks, climbs=self.climbs + 1)
 
 
