@@ -106,7 +106,7 @@ def _over_the_chart(view: View, point: Any, widths: Any, draws: Any, budget: Any
         draws = chart.inward(draws) + (0.98 * cells * is_integer).astype(dtype)
         if is_periodic.any():
             with jax.ensure_compile_time_eval():
-                whole = circles.Circles.among(jnp.asarray(low, dtype), jnp.asarray(high, dtype), is_periodic)
+                whole = circles.Circles.among(jnp.asarray(low, dtype), jnp.asarray(high, dtype), is_periodic, ())
                 some = jnp.asarray(draws[:: 1 + len(draws) // 1000])
                 cut = whole.cut_away_from(some, jnp.full(len(some), 1 / len(some), dtype))
                 low, high, draws, point = cut.low, cut.high, *(whole.wrapped_into(cut, x) for x in (draws, point))
@@ -114,7 +114,7 @@ def _over_the_chart(view: View, point: Any, widths: Any, draws: Any, budget: Any
     given = Arguments.of(point, budget, (low, high), widths, tolerance, draws, layout)
     if is_periodic.any() and draws is None:
         assert given.bounds is not None
-        whole = circles.Circles.among(given.bounds.low, given.bounds.high, is_periodic)
+        whole = circles.Circles.among(given.bounds.low, given.bounds.high, is_periodic, view.components)
         given = dataclasses.replace(given, bounds=whole)
     if chart.ordered and is_alone(view.log_density):
         _check_exchangeable(view, given)

@@ -5,6 +5,7 @@ mode would leave two modes, and k such cuts 2^k. So once the tempered particles 
 moved away from it. No cut avoids a band along which two angles make up for each other, so such a pair is sheared first.
 """
 
+import math
 from typing import cast
 
 import jax
@@ -20,6 +21,7 @@ from jaxais.auto.explore.tempering import Tempering
 from jaxais.auto.method import Start
 from jaxais.core import control
 from jaxais.core.module import static
+from jaxais.models.exchanging import Table
 from jaxais.numerics import linalg
 from jaxais.transforms.bounds import Bounds
 from jaxais.transforms.shear import Shear, wrapped
@@ -29,16 +31,24 @@ from jaxais.transforms.space import Space
 # symmetries put their modes at those.
 FIRST_CUT = (3 - 5**0.5) / 2
 
+# The share of points at which two independent normal slopes would seem to make up for each other.
+_CHANCE = 2 / math.pi * math.atan(1 + SETTINGS.flatter) - 1 / 2
+
 
 class Circles(Bounds):
     """Bounds, of which some are one period of a target that repeats."""
 
     is_periodic: Array
     index: tuple[int, ...] = static()  # of those
+    images: tuple[tuple[int, ...], ...] = static()  # their places in `index`, as exchangeable components rotate
 
     @classmethod
-    def among(cls, low: Array, high: Array, is_periodic: np.ndarray) -> "Circles":
-        return cls(low, high, jax.device_put(is_periodic), tuple(np.flatnonzero(is_periodic).tolist()))
+    def among(cls, low: Array, high: Array, is_periodic: np.ndarray, components: Table) -> "Circles":
+        index, table = np.flatnonzero(is_periodic), np.array(components or [[]], int)
+        images = np.tile(np.arange(len(low)), (len(table), 1))
+        images[:, table] = [np.roll(table, n, axis=0) for n in range(len(table))]
+        places = tuple(map(tuple, np.searchsorted(index, images[:, index]).tolist()))
+        return cls(low, high, jax.device_put(is_periodic), tuple(index.tolist()), places)
 
     def cut_away_from(self, points: Array, weights: Array) -> Bounds:
         """With each period moved to the nearest place where the weighted `points`, `(n, d)`, leave its ends empty."""
@@ -61,14 +71,20 @@ class Circles(Bounds):
         return (self.high - self.low)[np.array(self.index, np.int32)]
 
     def shear_for(self, slopes: Array) -> Shear:
-        """From the log density's `slopes`, `(n, p)`, for each period. Two are paired if each is the other's best."""
+        """From the log density's `slopes`, `(n, p)`, for each period. Two are paired if each is the other's best.
+
+        What holds for one exchangeable component holds for all, though the particles may not have found them all yet.
+        """
         index, own, sizes = jnp.asarray(np.array(self.index, np.int32)), np.arange(len(self.index)), jnp.abs(slopes)
         along = jnp.abs(slopes[..., None] + np.array([1, -1], slopes.dtype)[:, None, None, None] * slopes[:, None])
         is_flat = along < SETTINGS.flatter * jnp.minimum(sizes[..., None], sizes[:, None])
         shares = jnp.mean(is_flat & (own != own[:, None]), axis=1, dtype=slopes.dtype)
+        images = np.array(self.images, np.int32)
+        shares = jnp.max(shares[:, images[..., None], images[:, None]], axis=1)
+        least = _CHANCE + SETTINGS.shear_errors * math.sqrt(_CHANCE * (1 - _CHANCE) / len(slopes))
         best = jnp.argmax(jnp.max(shares, axis=0), axis=1)
         summed, differenced = shares[:, own, best]
-        is_paired = (best[best] == own) & (best < own) & (jnp.maximum(summed, differenced) > 0.5)
+        is_paired = (best[best] == own) & (best < own) & (jnp.maximum(summed, differenced) > least)
         factors = jnp.where(summed > differenced, 1, -1) * is_paired * self.periods / self.periods[best]
         partners = jnp.zeros(len(self.low), jnp.int32).at[index].set(index[best])
         return Shear(partners, jnp.zeros_like(self.low).at[index].set(factors))
