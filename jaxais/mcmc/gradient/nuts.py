@@ -6,20 +6,24 @@ waits. The loops' counters are then shared, so the bookkeeping needs no gather o
 
 import dataclasses
 import functools
+import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxais.core import checks, control
+from jaxais.core import checks, control, devices
 from jaxais.core.module import Module, PyTree, static
 from jaxais.mcmc import metropolis
+from jaxais.mcmc.gradient.ascent import ascend
 from jaxais.mcmc.gradient.dynamics import MAX_ENERGY_ERROR, Phase, leapfrog
 from jaxais.mcmc.gradient.euclidean import Euclidean, options
-from jaxais.mcmc.gradient.factors import Factor
+from jaxais.mcmc.gradient.factors import Factor, as_diagonal
+from jaxais.mcmc.gradient.warmup import Tuning
 from jaxais.mcmc.kernel import Kernel
 from jaxais.mcmc.point import Counts, Density, Point
-from jaxais.mcmc.transition import Outcome, Traits
+from jaxais.mcmc.transition import Outcome, Traits, Walkers
 from jaxais.mcmc.units import in_units
 from jaxais.models.units import DensityOrModel
 from jaxais.numerics import random
@@ -41,7 +45,8 @@ def nuts(
     """The No-U-Turn sampler (Hoffman and Gelman, 2014). Each step takes fewer than 2^`max_depth` gradients.
 
     It picks the next point from the whole trajectory by weight, and detects a U-turn from the sum of the momenta
-    (Betancourt, 2017). Like Stan, it also checks for a turn where two subtrees join.
+    (Betancourt, 2017). Like Stan, it also checks for a turn where two subtrees join. Before a warm-up that tunes
+    it, a chain that starts far below the mass climbs, for at most 200 evaluations.
 
     Args:
         log_density: a function from one position to its unnormalised log density. JAX must be able to differentiate it.
@@ -91,6 +96,15 @@ class _Nuts(Euclidean):
             'max_depth, or try mass="dense".'
         )
         return dataclasses.replace(super().traits, diverges=True, limits=(limit,))
+
+    def begin(self, key: Array, target: Density, points: Array, memory: Tuning) -> tuple[Walkers, Counts, Counts]:
+        """With a warm-up to come, a start that is far below the mass first climbs."""
+        walkers, counts, more = super().begin(key, target, points, memory)
+        if memory.window is None:
+            return walkers, counts, more
+        given = lax.stop_gradient((target, walkers.point, jax.vmap(as_diagonal)(memory.factor)))
+        point, spent = devices.split(jax.vmap(functools.partial(ascend, given[0])), *given[1:])
+        return walkers.replace(point=point), counts, jax.vmap(operator.add)(more, spent)
 
     def trajectory(
         self, key: Array, target: Density, start: Phase, step_size: Array, factor: Factor
