@@ -47,10 +47,8 @@ class Settings:
     standing_draws: int = 64  # at least, that stand for a Gaussian, and as many opposite ones
     angle_step: float = 0.005  # of a central difference, in periods
     least_slopes: int = 8  # points at which those must be taken for a shear
-    flatter: float = (
-        0.6  # the slope along a pair's band, over the lesser of their own, below which it counts
+    flatter: float = 0.6  # the slope along a pair's band, over the lesser of their own, below which it counts
     shear_errors: float = 4  # standard errors by which the share of such points must exceed chance
-    )
 
 
 SETTINGS = Settings()
