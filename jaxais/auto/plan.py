@@ -68,7 +68,6 @@ class Plan:
     budget: int
     chains: int  # that train the map; none if it cannot be afforded
     mapping: int  # evaluations before the final stage, at most, in a run that needs the map
-    patching: int = 0  # the same, if the map then needs patches; zero in too many dimensions for those
     is_rare: bool = False  # whether the target is a rare event
     least_share: float = 0.1  # of the final draws, that must be effective
     is_sparse: bool = False  # whether it fits one Gaussian of independent coordinates, and anneals from there
@@ -117,8 +116,7 @@ class Plan:
             has_gradient=has_gradient,
             budget=budget,
             chains=chains if dim > 2 and budget >= _MIN_MAPPING_BUDGET else 0,
-            mapping=budget * 23 // 40 if dim <= FEW_DIMENSIONS else mapping,
-            patching=budget * 7 // 10 if dim <= FEW_DIMENSIONS else 0,
+            mapping=mapping,
         )
 
     @classmethod

@@ -10,7 +10,6 @@ from jaxais.auto.driver.stage import Batch, Findings
 from jaxais.auto.driver.streams import Stream
 from jaxais.auto.explore.peaks import Modes
 from jaxais.auto.explore.settings import SETTINGS as EXPLORING
-from jaxais.auto.learn import patching
 from jaxais.auto.learn.chains import CYCLE, Chains, ChainStage, Point, Turn, finite
 from jaxais.auto.plan import TURNS_PER_ROUND
 from jaxais.core import control
@@ -24,7 +23,7 @@ from jaxais.proposals.triangular.transport import TriangularMap
 
 _LEAST_ROUNDS, _PATIENCE = 8, 3  # it ends after so many rounds in a row without a gain
 _GAIN, _GOOD_ENOUGH = 0.8, 0.05  # a ratio of misfits, and a misfit
-_WORTH_PATCHING, _CLOSE = 0.1, 1  # misfits
+_CLOSE = 1  # a misfit
 # All but the tail probes. JAX would keep a 32-bit copy of wider integers, and use that once 64-bit types are enabled.
 _OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1).astype(np.int32)
 _WORTH_OF_A_PROBE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
@@ -216,13 +215,7 @@ class Mapping(ChainStage):
         # What is in doubt about the mixture does not matter once the map has most of the draws.
         alarms["unexplored"] = alarms.get("unexplored", False) & (share < 0.5)
         late = jnp.where(share < 0.5, jnp.asarray(found.late_log_evidence), jnp.nan)
-        found = found.replace(mixture=Mapped.of(found.mixture, self.map, share), alarms=alarms, late_log_evidence=late)
-        if not found.plan.patching:
-            return found
-        lacks, count = patching.lacking(values - self.progress.log_densities, level), found.plan.round_draws
-        start_points = points.T[categorical.invert(lacks + 1e-9, (jnp.arange(count, dtype=level.dtype) + 0.5) / count)]
-        needs_patches = (share >= 0.5) & (self.progress.misfit > _WORTH_PATCHING) & (self.progress.misfit < _CLOSE)
-        return found.replace(start_points=start_points, patch_level=jnp.where(needs_patches, level, jnp.nan))
+        return found.replace(mixture=Mapped.of(found.mixture, self.map, share), alarms=alarms, late_log_evidence=late)
 
     def _covers(self, modes: Modes, log_evidence: Array) -> Array:
         """Whether a good map holds the modes that the mixture lacks, and no others are to be expected."""
