@@ -160,6 +160,6 @@ def _map(points: Array, values: Array, gradients: Array | None) -> tuple[Mixture
 
     centre, width = jnp.mean(points, axis=0), jnp.std(points, axis=0)
     taught, plain = record(turns[:: layers.stride(dim, count)].ravel()), layers.first_map(centre, width).conditionals
-    fitted = layers.best_map(record(turns.ravel()), taught, plain, points.T[:, :0])
+    fitted = layers.best_map(record(turns.ravel()), taught, plain)
     stand_in = densities.upright(centre[None], width[None], np.zeros(1))
     return Mapped.of(stand_in, fitted.map, jnp.ones_like(values[0])), fitted.misfit

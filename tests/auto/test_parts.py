@@ -73,7 +73,7 @@ def test_the_map_of_a_funnels_exact_draws_is_the_funnel(rng):
         values, gradients = jax.vmap(jax.value_and_grad(log_density), 1, (0, 1))(points)
         record = Record(points, gradients, values, np.ones(800), 16)
         old = layers.first_map(np.zeros(3), np.ones(3)).conditionals
-        fitted = layers.best_map(record, record, old, points[:, :0]).map
+        fitted = layers.best_map(record, record, old).map
         return fitted.conditionals.order, fitted.log_prob(others) - jax.vmap(log_density, 1)(others)
 
     order, errors = fitted_at(draws(800), others := draws(2000))

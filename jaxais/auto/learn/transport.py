@@ -27,8 +27,6 @@ _CLOSE = 1  # a misfit
 # All but the tail probes. JAX would keep a 32-bit copy of wider integers, and use that once 64-bit types are enabled.
 _OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1).astype(np.int32)
 _WORTH_OF_A_PROBE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
-_REMINDERS, _MOST_REMINDERS = 0.5, 0.05  # shares of the draws: times the dimension, and in any dimension
-_LEAST_REMINDERS = 32
 _SHARES = np.array([0, 1 / 2, 15 / 16])  # of the final draws, that the map may get
 
 
@@ -167,25 +165,12 @@ class Mapping(ChainStage):
         weights = jnp.asarray(np.repeat(worths, len(members)))
         return Record(points, gradients if self.wants_gradients else None, values, weights, len(members))
 
-    def _reminders(self, record: Record) -> Array:
-        """A few draws from the modes that were too many for the mixture; or if there were none, from the record."""
-        modes, (dim, size) = self.found.modes, record.points.shape
-        if modes is None:
-            return record.points[:, :0]
-        count = max(int(size * min(_REMINDERS / dim, _MOST_REMINDERS)), _LEAST_REMINDERS)
-        matters, dtype = modes.may_matter & modes.overflow(self.found.plan.room), record.values.dtype
-        sources = categorical.invert(matters.astype(dtype), (jnp.arange(count, dtype=dtype) + 0.5) / count)
-        draws = modes.gaussians.place_from(
-            sources, random.normal(self.found.key(Stream.MODE_DRAWS, self.rounds), (count, dim), dtype)
-        )
-        return jnp.where(jnp.any(matters), draws.T, record.points[:, np.arange(count) * size // count])
-
     def _after_round(self) -> dict[str, object]:
         """The changes: a new map, and the chains' places among its latent points."""
         members, dim = self._stand_ins, len(self.map.shift)
         taught = self._record(members, np.arange(TURNS_PER_ROUND)[::-1][:: layers.stride(dim, self.draws[2].size)])
         record = self._record(members, _OWN_TURNS)
-        fitted = layers.best_map(record, taught, self.map.conditionals, self._reminders(record))
+        fitted = layers.best_map(record, taught, self.map.conditionals)
         return {
             "map": fitted.map,
             "chains": self.chains.replace(current=self.chains.current.replace(latent=fitted.latent)),

@@ -20,7 +20,7 @@ from jaxais.proposals.triangular.transport import TriangularMap
 MODERATE_DIM = 64  # up to which the map is fitted thoroughly
 _REGRESSED, _REGRESSED_OF_MANY = 6000, 1500  # draws at most: of up to 30 coordinates, and of more
 _WORTH_REORDERING = 0.1  # a misfit
-_CLEARLY_BETTER = 0.7  # a ratio of misfits, for another order to replace that of influence, which suits a neck
+_CLEARLY_BETTER = 0.85  # a ratio of misfits, for another order to replace that of influence, which suits a neck
 _MOST_LOG_WEIGHT = 5
 _MOST_STRETCH = 1e4  # of a variance, from that of the draws
 
@@ -46,9 +46,8 @@ def stride(dim: int, draws: int) -> int:
     return math.ceil(draws / (_REGRESSED if dim <= 30 else max(_REGRESSED_OF_MANY, 4 * dim)))
 
 
-def best_map(record: Record, taught: Record, old: Conditionals, reminders: Array) -> Fitted:
+def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
     """The one with the least `misfit`, of several. The conditionals are fitted to `taught`, which has tail probes too.
-    The marginals are also fitted to the `reminders`, `(d, m)`, so that they keep the modes which no chain is in.
 
     A layer that is not needed only adds noise. So the first has no parents, and each is tried with and without its
     matrix. The second takes the coordinates by their influence, which suits a hierarchy. If that fits poorly, the third
@@ -65,7 +64,7 @@ def best_map(record: Record, taught: Record, old: Conditionals, reminders: Array
         new = order, jnp.where(number == 0, plain.parents, structure.parents(order))
         own_order, parents = control.select(number == 2, (old.order, old.parents), new)
         conditionals = _regressed(taught, plain.replace(order=own_order, parents=parents), sizes)
-        new = _completed(record, reminders, conditionals, best)
+        new = _completed(record, conditionals, best)
         return number + 1, order, control.select((number < 3) | (new.misfit < _CLEARLY_BETTER * best.misfit), new, best)
 
     def goes_on(carry: tuple[Array, Array, Fitted]) -> Array:
@@ -112,10 +111,9 @@ def _regressed(record: Record, start: Conditionals, sizes: Array) -> Conditional
     return start.replace(coefficients=control.scan(fit, None, rows)[1])
 
 
-def _completed(record: Record, reminders: Array, conditionals: Conditionals, best: Fitted) -> Fitted:
+def _completed(record: Record, conditionals: Conditionals, best: Fitted) -> Fitted:
     """The best of `best` and the two maps that end in these conditionals."""
-    count, undone = len(record.values), conditionals.inverse(stored(jnp.hstack([record.points, reminders])))
-    residuals, log_jacobians = (stored(leaf[..., :count]) for leaf in undone)
+    residuals, log_jacobians = map(stored, conditionals.inverse(record.points))
     slopes = None if record.gradients is None else conditionals.pull_back(record.points, record.gradients)
     order, ranks, mean = conditionals.order, jnp.argsort(conditionals.order), jnp.mean(residuals, axis=1)
 
@@ -125,8 +123,8 @@ def _completed(record: Record, reminders: Array, conditionals: Conditionals, bes
         # A Newton step, which for a Gaussian ends at its mean wherever the draws are.
         step = 0 if slopes is None else linalg.matmul(factor, linalg.matmul(jnp.mean(slopes, axis=1), factor))
         fitted = TriangularMap(margins.defended_normals(conditionals), mean + step, factor, whitener, conditionals)
-        latent = stored((reminded := fitted.whitened(undone[0]))[:, :count])
-        marginals = margins.fitted_to(reminded, fitted.marginals, record.effective_sizes(latent))
+        latent = stored(fitted.whitened(residuals))
+        marginals = margins.fitted_to(latent, fitted.marginals, record.effective_sizes(latent))
         log_densities = stored(jnp.sum(marginals.log_each(latent), axis=0) - log_jacobians - fitted.log_det)
         loss, level = misfit(record.values - log_densities)
         new = Fitted(

@@ -273,7 +273,7 @@ class Annealing(ChainStage):
 
         draws = record(SETTINGS.fitted_draws)
         taught = record(SETTINGS.fitted_draws // layers.stride(dim, draws.values.size))
-        fitted = layers.best_map(draws, taught, old.conditionals, draws.points[:, :0])
+        fitted = layers.best_map(draws, taught, old.conditionals)
         return control.select(fitted.misfit < misfit, fitted.map, old)
 
 
