@@ -1,4 +1,4 @@
-"""`sample`: explore, fit a mixture, and integrate with it, all without tuning.
+"""`sample`, in four steps: `explore`, `learn`, `bridge` and `check`.
 
-To follow one draw, read `sample`, then `machine`, then `stage`, and then the stages that `method` lists.
+To follow one draw, read `sample`, then `driver.machine`, then `driver.stage`, and then the stages that `method` lists.
 """

@@ -1,6 +1,7 @@
 """How a budget is divided. Everything here is a size, fixed before the run."""
 
 import dataclasses
+from fractions import Fraction
 
 SCRAMBLINGS = 16  # independent repetitions of the final stage; their scatter is the error bar
 MOVES_PER_STAGE = 3
@@ -14,11 +15,30 @@ MOST_DENSE_DIM = 2000  # of any other run
 
 _MIN_BUDGET, _MIN_BUDGET_PER_DIM = 2000, 200
 _MIN_MAPPING_BUDGET = 40_000
+_MOST_STARTS, _MOST_CLIMBS = 40, 12
 _MOST_MIXED_DIM, _MOST_SEARCHED_DIM = 128, 256
 _MOST_RECORDED, _RECORDED_PER_DIM = 12_000, 16  # draws in a round of the chains
 _MOST_INNER_PROBES, _AMPLE_BUDGET = 2000, 50_000  # below that budget, the fit needs the evaluations more
 _WIDEST = 23  # so that the probes fill about one batch of the annealing
 _MAX_CHUNK, _MAX_STOPPING_CHUNK = 1 << 15, 1 << 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Shares:
+    """The most that each part may spend."""
+
+    learning: Fraction = Fraction(2, 5)  # of the budget: all before the final draws
+    mapping: Fraction = Fraction(13, 20)  # the same, in a run that needs the map
+    of_an_event: Fraction = Fraction(11, 20)  # the same, for a rare event
+    map_round: Fraction = Fraction(1, 40)  # of the budget: one round of the map's chains
+    tempering: Fraction = Fraction(2, 5)  # of the learning
+    climbing: Fraction = Fraction(1, 4)  # of the learning
+    one_climb: Fraction = Fraction(1, 25)  # of the learning, for all the starts together
+    particles: Fraction = Fraction(1, 120)  # of the learning: one move of each
+    mixture_round: Fraction = Fraction(1, 28)  # of the learning
+
+
+SHARES = Shares()
 
 
 def minimum_budget(dim: int) -> int:
@@ -92,25 +112,26 @@ class Plan:
         In very many dimensions a mixture is too costly to fit, and the map has all the budget for learning. Only
         the mixture's stages look for modes, so a user who hints at several by giving a scale gets them in more.
         """
-        chains = max(min(budget // 40, _MOST_RECORDED), _RECORDED_PER_DIM * dim) // TURNS_PER_ROUND
-        mapping = budget * 13 // 20 - probes(budget, dim)
+        chains = max(min(int(budget * SHARES.map_round), _MOST_RECORDED), _RECORDED_PER_DIM * dim) // TURNS_PER_ROUND
+        mapping = int(budget * SHARES.mapping) - probes(budget, dim)
         is_large = dim > (_MOST_SEARCHED_DIM if has_scale else _MOST_MIXED_DIM)
         if is_large and has_gradient and not needs_mixture and budget >= _MIN_MAPPING_BUDGET:
-            return cls(0, 0, 0, 0, 1, 1, 0, mapping, budget * 7 // 20, has_gradient, budget, chains, mapping)
-        learning = min(budget * 2 // 5, 200_000 + 20_000 * dim)
+            sizes = {"learning": mapping, "mapping": mapping, "final": int(budget * (1 - SHARES.mapping))}
+            return cls.only_final(budget, 1).replace(has_gradient=True, chains=chains, **sizes)
+        learning = min(int(budget * SHARES.learning), 200_000 + 20_000 * dim)
         size = min(learning, max(8000, 1500 * dim)) if may_stop else learning
         climb_cost = cost_of_a_climb(dim, has_gradient)
-        affordable = learning // 4 // climb_cost
-        starts = min(max(learning // 25 // climb_cost, 2), 40) if affordable >= 4 else 0
-        particles = max(size // 120, min(size // 40, 200), 40)
+        affordable = learning * SHARES.climbing // climb_cost
+        starts = min(max(learning * SHARES.one_climb // climb_cost, 2), _MOST_STARTS) if affordable >= 4 else 0
+        particles = max(int(size * SHARES.particles), min(size // 40, 200), 40)
         return cls(
             starts=starts,
-            climbs=min(affordable // starts, 12) if starts else 0,
+            climbs=min(affordable // starts, _MOST_CLIMBS) if starts else 0,
             particles=particles,
-            stages=(learning * 2 // 5 // particles - 1) // MOVES_PER_STAGE,
+            stages=(learning * SHARES.tempering // particles - 1) // MOVES_PER_STAGE,
             slots=32 if dim <= FEW_DIMENSIONS and size >= 20_000 else 16,
             room=32 if dim <= FEW_DIMENSIONS and size >= 12_000 else 16,
-            round_draws=max(size // 28, min(size // 16, 400)),
+            round_draws=max(int(size * SHARES.mixture_round), min(size // 16, 400)),
             learning=learning - probes(budget, dim),
             final=budget - learning,
             has_gradient=has_gradient,
@@ -122,7 +143,7 @@ class Plan:
     @classmethod
     def of_an_event(cls, budget: int, dim: int, *, may_stop: bool) -> "Plan":
         """`particles` are the draws of each of the two searches in a round. They take `stages` rounds or more."""
-        learning = min(budget * 11 // 20, max(20_000, 500 * dim) if may_stop else 200_000 + 2000 * dim)
+        learning = min(int(budget * SHARES.of_an_event), max(20_000, 500 * dim) if may_stop else 200_000 + 2000 * dim)
         is_small = learning < 5000
         rounds, refines = 4 if is_small else 9, dim <= FEW_DIMENSIONS and not is_small
         room = 16 if is_small or dim > _MOST_SEARCHED_DIM else 64 if refines else 32

@@ -13,17 +13,12 @@ from jax import Array
 
 from jaxais._jax.staging import stored
 from jaxais.auto.driver.stage import Stage
+from jaxais.auto.learn.settings import SETTINGS
 from jaxais.core import control
 from jaxais.core.module import Module, PyTree
 from jaxais.fit.triangular.layers import MODERATE_DIM
 from jaxais.numerics import categorical, random, sobol
 from jaxais.proposals.triangular.transport import TriangularMap
-
-CYCLE = 12  # turns
-_LEAPS, _LEAPS_OF_MANY = 6, 9  # in a cycle. The second is for many dimensions, where refreshes achieve less.
-_SHORT, _LONG_STEP = 3, 0.3  # with steps that long, so few leaps reach an independent draw, and more would turn back
-_LONGEST_STEP = 0.7
-_FARTHEST_PROBE, _PROBE_SHORTFALL = 9, 10  # in latent units, and in log density
 
 
 class ChainStage(Stage):
@@ -85,11 +80,14 @@ class Chains(Module):
 
     def turn(self, number: Array, *, has_gradient: bool) -> Turn:
         """A cycle is leaps, if there is a gradient; then refreshes; and last, a tail probe."""
-        leaps = (_LEAPS if len(self.current.latent) <= MODERATE_DIM else _LEAPS_OF_MANY) * has_gradient
-        phase = number % CYCLE
-        length = jnp.where(self.has_long_steps, _SHORT, max(leaps, 1))
+        leaps = (SETTINGS.leaps if len(self.current.latent) <= MODERATE_DIM else SETTINGS.leaps_in_many) * has_gradient
+        phase = number % SETTINGS.cycle
+        length = jnp.where(self.has_long_steps, SETTINGS.few_leaps, max(leaps, 1))
         return Turn(
-            phase < leaps, phase % length == 0, (phase < leaps) & ((phase + 1) % length == 0), phase == CYCLE - 1
+            phase < leaps,
+            phase % length == 0,
+            (phase < leaps) & ((phase + 1) % length == 0),
+            phase == SETTINGS.cycle - 1,
         )
 
     def propose(self, key: Array, fitted: TriangularMap, turn: Turn) -> Move:
@@ -111,7 +109,7 @@ class Chains(Module):
             latent = jnp.where(is_drawn, marginals.place(uniforms[:dim])[0], current.latent)
             thrown = stored(categorical.invert(fitted.conditionals.influence_on_scales + 1e-6, uniforms[-3]))
             is_thrown = turn.is_probe & (jnp.arange(dim)[:, None] == thrown)
-            latent = stored(jnp.where(is_thrown, _FARTHEST_PROBE * (2 * uniforms[-1] - 1), latent))
+            latent = stored(jnp.where(is_thrown, SETTINGS.farthest_probe * (2 * uniforms[-1] - 1), latent))
             back, forth = jnp.sum(marginals.log_each(jnp.hstack([current.latent, latent])), axis=0).reshape(2, -1)
             log_hastings = jnp.where(jnp.any(is_drawn, axis=0), back - forth, jnp.nan)
             return self.move.replace(latent=latent, log_hastings=log_hastings, log_levels=jnp.log(uniforms[-2]))
@@ -123,17 +121,19 @@ class Chains(Module):
         momentum = stored(move.momentum + move.steps / 2 * tried.slope)
         of_leap = move.energy + tried.height - _kinetic(momentum)
         log_ratio = stored(jnp.where(turn.leaps, of_leap, tried.height - self.current.height + move.log_hastings))
-        drawn = where(log_ratio > jnp.where(turn.is_probe, -_PROBE_SHORTFALL, move.log_levels), tried, self.current)
+        drawn = where(
+            log_ratio > jnp.where(turn.is_probe, -SETTINGS.probe_shortfall, move.log_levels), tried, self.current
+        )
 
         rate = jnp.mean(jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), where=~jnp.isnan(move.log_hastings))
         longer = self.step * _change(rate, [0, 0.1, 0.75, 0.95, 1], [-1.6, -0.6, 0, 0.4, 1.2])
         wider = jnp.clip(self.share * _change(rate, [0, 0.35, 1], [-0.7, 0, 0.7]), 1 / len(momentum), 1)
-        step = jnp.where(turn.ends, jnp.minimum(longer, _LONGEST_STEP), self.step)
+        step = jnp.where(turn.ends, jnp.minimum(longer, SETTINGS.longest_step), self.step)
         refreshes = ~turn.leaps & ~turn.is_probe
         current = control.select(turn.ends | refreshes, drawn, self.current)
         share, has_long_steps = (
             jnp.where(refreshes, wider, self.share),
-            jnp.where(turn.leaps, self.has_long_steps, step > _LONG_STEP),
+            jnp.where(turn.leaps, self.has_long_steps, step > SETTINGS.long_step),
         )
         return Chains(current, tried, move.replace(momentum=momentum), step, share, has_long_steps), drawn
 

@@ -11,6 +11,7 @@ from jaxais._jax.staging import stored
 from jaxais.auto.bridge.defensive import Defended
 from jaxais.auto.driver.stage import Batch, Findings, Stage
 from jaxais.auto.driver.streams import Stream
+from jaxais.auto.learn.settings import SETTINGS
 from jaxais.auto.plan import FEW_DIMENSIONS, SCRAMBLINGS, final_sizes
 from jaxais.core import control
 from jaxais.fit import densities, mixtures
@@ -19,17 +20,7 @@ from jaxais.proposals import Mixture
 from jaxais.weights import transforms
 from jaxais.weights.denominators import log_ratio
 
-_REMEMBERED = 5  # rounds whose draws each fit uses
-_MIN_ROUNDS = 4
-_EM_STEPS = 5
-_NEWCOMERS = 4  # in a round
 _NEGLIGIBLE = 1e-12  # of an effective draw
-_TRIAL_ROUNDS = 3
-_HOPELESS = 0.03  # a share of effective draws, after the trial rounds
-_POOR, _POOR_IN_MANY = 0.15, 0.3  # the same at the end. In many dimensions the clipped weights flatter the fit more.
-_MANY_COMPONENTS, _UNLIKE_VOLUMES = 6, 1.45  # the second is a standard deviation of logs
-_NEAR_LAPLACE = 0.5  # a variance of the log weights
-_SOBOL_GAIN = 10  # a modest guess at how much less variance Sobol points have than independent ones
 
 
 class MixturePMC(Stage):
@@ -45,7 +36,7 @@ class MixturePMC(Stage):
 
     @classmethod
     def begin(cls, found: Findings) -> "MixturePMC":
-        weights = jnp.zeros((_REMEMBERED, found.plan.round_draws), found.mixture.dtype)
+        weights = jnp.zeros((SETTINGS.remembered, found.plan.round_draws), found.mixture.dtype)
         points = jnp.broadcast_to(found.mixture.proposals.centres[0], (*weights.shape, found.mixture.layout.dim))
         return cls(found, jnp.int32(0), points, weights, weights[:, 0] - jnp.inf, weights[0, 0])
 
@@ -57,16 +48,16 @@ class MixturePMC(Stage):
             return is_spent
         # Weights of this variance would meet the tolerance within a chunk or two.
         chunk = SCRAMBLINGS * final_sizes(plan.final, plan.slots, may_stop=True)[1]
-        is_good_enough = self.relative_variance < jnp.square(tolerance) * chunk * _SOBOL_GAIN
-        return is_spent | ((self.number >= _MIN_ROUNDS) & is_good_enough)
+        is_good_enough = self.relative_variance < jnp.square(tolerance) * chunk * SETTINGS.sobol_gain
+        return is_spent | ((self.number >= SETTINGS.least_rounds) & is_good_enough)
 
     @property
     def least_turns(self) -> Array:
         rounds = (self.found.plan.learning - self.found.spent) // self.found.plan.round_draws
         if self.found.plan.chains:
-            is_on_trial = (self.found.mixture.layout.dim > FEW_DIMENSIONS) & (self.number < _TRIAL_ROUNDS)
+            is_on_trial = (self.found.mixture.layout.dim > FEW_DIMENSIONS) & (self.number < SETTINGS.trial_rounds)
             rounds = jnp.where(is_on_trial | self._has_neck, jnp.minimum(rounds, 1), rounds)
-        return rounds if self.found.tolerance is None else jnp.minimum(rounds, _MIN_ROUNDS - self.number)
+        return rounds if self.found.tolerance is None else jnp.minimum(rounds, SETTINGS.least_rounds - self.number)
 
     @property
     def _leaves_it_to_the_map(self) -> Array | bool:
@@ -74,11 +65,13 @@ class MixturePMC(Stage):
         found = self.found
         if not found.plan.chains:
             return False
-        is_half_way = (self.number >= _MIN_ROUNDS) & (found.spent > found.plan.learning // 2)
+        is_half_way = (self.number >= SETTINGS.least_rounds) & (found.spent > found.plan.learning // 2)
         if found.mixture.layout.dim <= FEW_DIMENSIONS:
             return self._has_neck & is_half_way
         has_too_many_modes = found.modes is not None and found.modes.overflow(found.plan.room)
-        has_failed = (self.number == _TRIAL_ROUNDS) & ((self._best_share < _HOPELESS) | has_too_many_modes)
+        has_failed = (self.number == SETTINGS.trial_rounds) & (
+            (self._best_share < SETTINGS.hopeless_share) | has_too_many_modes
+        )
         return has_failed | (self._has_neck & (is_half_way | ((self.number > 0) & self._is_poor)))
 
     @property
@@ -92,7 +85,9 @@ class MixturePMC(Stage):
 
     @property
     def _is_poor(self) -> Array:
-        return self._best_share < (_POOR if self.found.mixture.layout.dim <= FEW_DIMENSIONS else _POOR_IN_MANY)
+        return self._best_share < (
+            SETTINGS.poor_share if self.found.mixture.layout.dim <= FEW_DIMENSIONS else SETTINGS.poor_share_in_many
+        )
 
     def ask(self) -> Batch:
         found, draws = self.found, self.found.plan.round_draws
@@ -120,7 +115,7 @@ class MixturePMC(Stage):
 
         # A round whose best draws weigh far less than a later round's mean had not found the mass yet.
         is_stale = memory[2] < jnp.max(memory[2]) - 5
-        weights = jnp.where(is_stale[:, None] & (jnp.arange(_REMEMBERED) > 0)[:, None], 0, memory[1]).ravel()
+        weights = jnp.where(is_stale[:, None] & (jnp.arange(SETTINGS.remembered) > 0)[:, None], 0, memory[1]).ravel()
         points, weights = memory[0].reshape(len(weights), -1), stored(weights / jnp.maximum(jnp.sum(weights), 1))
 
         def refitted() -> Mixture:
@@ -130,9 +125,9 @@ class MixturePMC(Stage):
             ):  # where several components explain the same draws, EM then keeps the most trusted
                 mixture = mixtures.with_weights(mixture, mixture.weights * jnp.where(self.number == 0, found.trust, 1))
             mixture = mixtures.spawn(
-                found.key(Stream.PMC_FIT, self.number), mixture, batch.places, jnp.square(raw), _NEWCOMERS
+                found.key(Stream.PMC_FIT, self.number), mixture, batch.places, jnp.square(raw), SETTINGS.newcomers
             )
-            return mixtures.prune(mixtures.improve(mixture, points, weights, steps=_EM_STEPS), points, weights)
+            return mixtures.prune(mixtures.improve(mixture, points, weights, steps=SETTINGS.em_steps), points, weights)
 
         if found.modes is None or points.shape[1] <= FEW_DIMENSIONS:
             mixture = refitted()
@@ -166,7 +161,7 @@ class MixturePMC(Stage):
         mixture = self.found.mixture
         log_volumes = jnp.where(mixture.weights > 0, mixture.proposals.log_det, 0)
         variance = jnp.sum(mixture.weights * jnp.square(log_volumes - jnp.sum(mixture.weights * log_volumes)))
-        return (jnp.sum(mixture.weights > 0) >= _MANY_COMPONENTS) & (variance > _UNLIKE_VOLUMES**2)
+        return (jnp.sum(mixture.weights > 0) >= SETTINGS.many_components) & (variance > SETTINGS.unlike_volumes**2)
 
 
 def _laplace(found: Findings, places: Array, log_target: Array, weights: Array) -> tuple[Mixture, Array]:
@@ -181,7 +176,7 @@ def _laplace(found: Findings, places: Array, log_target: Array, weights: Array) 
     shares = weights / jnp.sum(weights)
     variance, noise = (
         jnp.sum(shares * jnp.square(ratios - jnp.sum(shares * ratios))),
-        dim * dim / (2 * _REMEMBERED * count),
+        dim * dim / (2 * SETTINGS.remembered * count),
     )
-    is_lone = (jnp.sum(found.modes.is_kept) == 1) & (jnp.sum(weights) > _HOPELESS * count)  # type: ignore[union-attr]
-    return laplace, is_lone & (variance < min(noise, _NEAR_LAPLACE))
+    is_lone = (jnp.sum(found.modes.is_kept) == 1) & (jnp.sum(weights) > SETTINGS.hopeless_share * count)  # type: ignore[union-attr]
+    return laplace, is_lone & (variance < min(noise, SETTINGS.near_laplace))

@@ -10,7 +10,8 @@ from jaxais.auto.driver.stage import Batch, Findings
 from jaxais.auto.driver.streams import Stream
 from jaxais.auto.explore.peaks import Modes
 from jaxais.auto.explore.settings import SETTINGS as EXPLORING
-from jaxais.auto.learn.chains import CYCLE, Chains, ChainStage, Point, Turn, finite
+from jaxais.auto.learn.chains import Chains, ChainStage, Point, Turn, finite
+from jaxais.auto.learn.settings import SETTINGS
 from jaxais.auto.plan import TURNS_PER_ROUND
 from jaxais.core import control
 from jaxais.core.module import Module
@@ -21,12 +22,8 @@ from jaxais.numerics import categorical, random
 from jaxais.proposals.triangular.mapped import Mapped, blend
 from jaxais.proposals.triangular.transport import TriangularMap
 
-_LEAST_ROUNDS, _PATIENCE = 8, 3  # it ends after so many rounds in a row without a gain
-_GAIN, _GOOD_ENOUGH = 0.8, 0.05  # a ratio of misfits, and a misfit
-_CLOSE = 1  # a misfit
 # All but the tail probes. JAX would keep a 32-bit copy of wider integers, and use that once 64-bit types are enabled.
-_OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % CYCLE < CYCLE - 1).astype(np.int32)
-_WORTH_OF_A_PROBE = 0.02  # as a draw. It came from the map, so only its gradient can teach the map much.
+_OWN_TURNS = np.flatnonzero(np.arange(TURNS_PER_ROUND) % SETTINGS.cycle < SETTINGS.cycle - 1).astype(np.int32)
 _SHARES = np.array([0, 1 / 2, 15 / 16])  # of the final draws, that the map may get
 
 
@@ -41,14 +38,16 @@ class _Progress(Module):
 
     def after(self, fitted: layers.Fitted) -> "_Progress":
         is_climbing = fitted.level > self.level + 1 + fitted.misfit
-        has_gained = (fitted.misfit < _GAIN * self.mark) | is_climbing
+        has_gained = (fitted.misfit < SETTINGS.gain * self.mark) | is_climbing
         mark, idle = control.select(has_gained, (fitted.misfit, 0 * self.idle), (self.mark, self.idle + 1))
         return _Progress(fitted.misfit, mark, idle, fitted.log_densities, fitted.level)
 
     @property
     def has_settled(self) -> Array:
         """It does not stop at a map that is unluckily poor."""
-        return (self.misfit < _GOOD_ENOUGH) | ((self.idle >= _PATIENCE) & (_GAIN * self.misfit < self.mark))
+        return (self.misfit < SETTINGS.good_misfit) | (
+            (self.idle >= SETTINGS.patience) & (SETTINGS.gain * self.misfit < self.mark)
+        )
 
 
 class Mapping(ChainStage):
@@ -95,10 +94,10 @@ class Mapping(ChainStage):
     def is_done(self) -> Array:
         plan = self.found.plan
         is_spent = self.found.spent + plan.chains * (TURNS_PER_ROUND + 1) > plan.mapping
-        has_settled = (self.rounds >= _LEAST_ROUNDS) & self.progress.has_settled
+        has_settled = (self.rounds >= SETTINGS.least_map_rounds) & self.progress.has_settled
         if not plan.fits_a_mixture:  # the later rounds are for necks, which a good map with no parents does not have
             has_no_parents = jnp.all(self.map.conditionals.parents == len(self.map.shift))
-            has_settled |= (self.rounds >= 2) & has_no_parents & (self.progress.misfit < _GOOD_ENOUGH)
+            has_settled |= (self.rounds >= 2) & has_no_parents & (self.progress.misfit < SETTINGS.good_misfit)
         return (self.turn == 0) & (
             is_spent | has_settled | (self.found.needs_map is not None and ~self.found.needs_map)
         )
@@ -161,7 +160,7 @@ class Mapping(ChainStage):
         """Of these chains, in these turns."""
         columns = stored((turns[:, None] * len(members) + members).ravel())
         points, gradients, values = (stored(leaf.reshape(*leaf.shape[:-2], -1)[..., columns]) for leaf in self.draws)
-        worths = np.where(np.isin(turns, _OWN_TURNS), 1, _WORTH_OF_A_PROBE).astype(values.dtype)
+        worths = np.where(np.isin(turns, _OWN_TURNS), 1, SETTINGS.worth_of_a_probe).astype(values.dtype)
         weights = jnp.asarray(np.repeat(worths, len(members)))
         return Record(points, gradients if self.wants_gradients else None, values, weights, len(members))
 
@@ -206,4 +205,8 @@ class Mapping(ChainStage):
         """Whether a good map holds the modes that the mixture lacks, and no others are to be expected."""
         room, log_densities = self.found.plan.room, self.map.log_prob(modes.gaussians.centres.T)
         is_complete = jnp.where(modes.overflow(room), modes.are_recombinations, self.found.unseen <= EXPLORING.doubt)
-        return (self.progress.misfit < _CLOSE) & is_complete & ~modes.are_missing(log_densities, log_evidence, room)
+        return (
+            (self.progress.misfit < SETTINGS.close_misfit)
+            & is_complete
+            & ~modes.are_missing(log_densities, log_evidence, room)
+        )

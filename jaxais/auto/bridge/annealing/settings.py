@@ -44,9 +44,7 @@ class Settings:
     huge_error: float = 0.07
 
     margin: float = 1.3  # on the length of a round that should reach the goals
-    least_growth: float = (
-        1.5  # of a round over the one before, which is all that it grows while the evidence still rises
-    )
+    least_growth: float = 1.5  # of a round over the one before, and the most while the evidence still rises
     least_time: float = 2  # of a sweep, in units of the momentum's
 
     @property
