@@ -43,6 +43,13 @@ def test_adaptive_metropolis_from_a_poor_step(key, step_size):
     assert abs(np.mean(result.acceptance_rate) - 0.234) < 0.02
 
 
+def test_adaptive_metropolis_forgets_the_way_from_a_far_start(key):
+    centre, scales = np.array([0, 300, -2000]), np.array([1, 0.1, 3])
+    kernel = mcmc.adaptive_metropolis(lambda x: -jnp.sum(((x - centre) / scales) ** 2) / 2)
+    result = jaxais.run(key, kernel, np.zeros((40, 3)), num_steps=2000, num_warmup=2000)
+    assert_moments((result.samples - centre) / scales, np.zeros(3), np.eye(3))
+
+
 def test_adaptive_metropolis_on_scales_of_1_and_1e7(key):
     scales = np.array([1, 1e7], np.float32)
     kernel = mcmc.adaptive_metropolis(lambda x: exactness.skewed(x / scales))

@@ -32,6 +32,7 @@ def ascend(target: Density, point: Point, widths: Array) -> tuple[Point, Counts]
     def step(carry: tuple[Point, Array, Counts]) -> tuple[Point, Array, Counts]:
         point, steps, counts = carry
         tried, more = Point.at(target, point.position + (move := moves(point, steps)), gradient=True)
+        assert tried.gradient is not None
         is_better, has_overshot = tried.log_target > point.log_target, move * tried.gradient < 0
         # A step that was worse is blamed on the coordinates that overshot, or else on all.
         factors = jnp.where(

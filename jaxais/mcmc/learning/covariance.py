@@ -1,6 +1,7 @@
 """Adaptive Metropolis."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxais.core import checks, control
 from jaxais.core.layout import Layout
-from jaxais.core.module import Module, PyTree
+from jaxais.core.module import Module, PyTree, static
 from jaxais.estimates.sums import Moments
 from jaxais.mcmc import metropolis
 from jaxais.mcmc.kernel import Kernel, optional_target
@@ -22,6 +23,7 @@ from jaxais.numerics import linalg, random
 
 _GAIN_DECAY = 0.7
 _MAX_LOG_SCALE = 40.0
+_CLIMB = 10.0  # in log density; each coordinate adds one, for the scatter among draws of the target
 
 
 def adaptive_metropolis(
@@ -40,7 +42,8 @@ def adaptive_metropolis(
     cost of O(d³) for each step. The paper adds εI to the covariance, which assumes that the target's scale is known.
     Here each variance is instead raised by (d / m)² times itself, where m is the number of accepted moves so far,
     counted by their probabilities. The walk keeps its first shape for 2d + 8 such moves. The log of its overall scale
-    adapts with the gain (1 + m)^−0.7.
+    adapts with the gain (1 + m)^−0.7. During a warm-up, a chain forgets its past whenever it has climbed by 10 + d in
+    log density, so that the way from a far start does not stay in the covariance.
 
     Args:
         log_density: as for `random_walk`.
@@ -59,12 +62,14 @@ class _Walk(Module):
     log_scale: Array
     factor: Array  # (d, d)
     past: Moments
+    level: Array | None  # the least log density in that past, if there is a warm-up in which to forget it
 
 
 class _AdaptiveMetropolis(Kernel):
     step_size: PyTree
     target_acceptance: Array
     freeze_after: Array
+    forgets: bool = static(default=True)
 
     is_hastings = True
 
@@ -75,9 +80,14 @@ class _AdaptiveMetropolis(Kernel):
     def prepare(self, layout: Layout, points: Array, warmup: Warmup | None) -> _Walk:
         def first(x: Array, step_size: Array) -> _Walk:
             zero = jnp.zeros_like(x[0])
-            return _Walk(jnp.zeros((), jnp.int32), zero, zero, jnp.diag(step_size), moments_at(x, zero + 1))
+            level = zero + jnp.inf if warmup is not None and self.forgets else None
+            return _Walk(jnp.zeros((), jnp.int32), zero, zero, jnp.diag(step_size), moments_at(x, zero + 1), level)
 
         return jax.vmap(first)(points, per_chain("step_size", self.step_size, layout, points))
+
+    def as_stored(self, names: Collection[str]) -> "_AdaptiveMetropolis":
+        """For a checkpoint with these arrays. A run that began with no `level` goes on without."""
+        return self.replace(forgets=any(name.endswith("/level") for name in names))
 
     def widen(self, memory: _Walk, factor: Array) -> _Walk:
         return memory.replace(factor=memory.factor * factor)
@@ -88,15 +98,34 @@ class _AdaptiveMetropolis(Kernel):
         step = jnp.exp(memory.log_scale) * linalg.matmul(memory.factor, random.normal(walk_key, x.shape, x.dtype))
         point, outcome = metropolis.decide(accept_key, point, *point.drawn(target, x + step), 0.0)
         is_on = memory.steps < self.freeze_after
-        return point, control.update_if(is_on, lambda: self._learn(memory, point, outcome.acceptance), memory), outcome
+
+        def learned() -> _Walk:
+            walk = self._learn(memory, point, outcome.acceptance)
+            return walk if warmup is None or walk.level is None else _unless_stale(walk, point, warmup)
+
+        return point, control.update_if(is_on, learned, memory), outcome
 
     def _learn(self, walk: _Walk, point: Point, acceptance: Array) -> _Walk:
         x, moves = point.position, walk.moves + acceptance
-        past, enough = walk.past.merge(moments_at(x, jnp.ones(()))), 2 * len(x) + 8
+        past, enough = walk.past.merge(moments_at(x, jnp.ones(()))), _enough(len(x))
         log_scale = walk.log_scale + (1 + moves) ** -_GAIN_DECAY * (acceptance - self.target_acceptance.astype(x.dtype))
         # The second term keeps a coordinate moving if its steps so far were lost to rounding.
         ridge = linalg.diagonal(past.spread.value) * (len(x) / moves) ** 2 + jnp.square(jnp.finfo(x.dtype).eps * x)
         factor, usable = linalg.safe_cholesky(past.spread.value + jnp.diag(ridge))
         log_scale = jnp.where((walk.moves < enough) & (moves >= enough), math.log(2.38 / len(x) ** 0.5), log_scale)
         factor = jnp.where(usable & (moves >= enough), factor, walk.factor)
-        return _Walk(walk.steps + 1, moves, jnp.clip(log_scale, -_MAX_LOG_SCALE, _MAX_LOG_SCALE), factor, past)
+        log_scale = jnp.clip(log_scale, -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
+        return _Walk(walk.steps + 1, moves, log_scale, factor, past, walk.level)
+
+
+def _unless_stale(walk: _Walk, point: Point, warmup: Warmup) -> _Walk:
+    """A past from which the chain has climbed has given the walk its shape, and would then only keep it too wide."""
+    x, level = point.position, jnp.fmin(walk.level, point.log_target)  # type: ignore[arg-type]
+    is_stale = (walk.moves >= _enough(len(x))) & warmup.is_on & (point.log_target > level + _CLIMB + len(x))
+    afresh = walk.replace(moves=jnp.zeros_like(walk.moves), past=moments_at(x, jnp.ones(())), level=point.log_target)
+    return control.select(is_stale, afresh, walk.replace(level=level))
+
+
+def _enough(dim: int) -> int:
+    """Moves, from which to take a shape."""
+    return 2 * dim + 8
