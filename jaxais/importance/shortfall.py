@@ -121,9 +121,25 @@ def of_fitted_proposals(rule: Adaptation, weighting: Weighting, state: State, su
     share = jnp.exp(jnp.sum(jnp.where(totals > 0, totals * history.log_own_shares(weighting), 0)) / jnp.sum(totals))
     fits = steps - (steps + history.window - 1) // history.window  # the first step of a window follows no draws of it
     closeness = rule.fitted_share(len(sums.mean), weighting.group_size_among(count) / count)
-    fitted = closeness * _num_adapted(history.proposals, is_used)
+    fitted = closeness * (adapted := _num_adapted(history.proposals, is_used))
     # A heavy draw pulls a fit further than a light one, but never past itself: n lies between the ESS and the count.
-    return fitted * fits.astype(share.dtype) * share / (jnp.sqrt(sums.ess) * jnp.sqrt(sums.count.value))
+    pull = 1 / (jnp.sqrt(sums.ess) * jnp.sqrt(sums.count.value))
+    if count == 1 and isinstance(state.proposals, Gaussian):
+        own = _leverage(jax.lax.stop_gradient(state.proposals), history, is_used)
+        pull = jnp.where(adapted > 2 * len(sums.mean), jnp.fmax(pull, own), pull)
+    return fitted * fits.astype(share.dtype) * share * pull
+
+
+def _leverage(proposal: Gaussian, history: History, is_used: Array) -> Array:
+    """The rise for each number of a mean and a full covariance, from the draws' scores, as in Takeuchi's criterion.
+
+    If the target's tails are heavier than the fit's, the heavy draws are the far ones, which pull it most.
+    """
+    weights = jax.nn.softmax(jnp.where(is_used[:, None], history.log_weights(), -jnp.inf).ravel())
+    dim = proposal.layout.dim
+    squares = proposal.components().distance(history.points.reshape(-1, 1, dim))[:, 0]
+    rises = -jnp.expm1(-weights * (squares**2 + dim) / 2)
+    return jnp.sum(jnp.where(weights > 0, weights * rises, 0)) / (dim * (dim + 3) / 2)
 
 
 def _is_real(gap: Array, error: Array, part: Array | float = 1.0) -> Array:

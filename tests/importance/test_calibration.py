@@ -34,6 +34,12 @@ def cell(runs, *, is_well_set=False):
     return Cell(*map(np.array, columns), is_well_set)
 
 
+def test_the_error_of_amis_holds_the_larger_bias_of_heavier_tails():
+    sampler = jaxais.amis(lambda x: jax.scipy.stats.logistic.logpdf(x).sum(), num_samples=500)
+    runs = repeat(sampler, around(0, 12, 1.7), 12, 10)()
+    assert sum(abs(run.log_evidence) > 2 * run.log_evidence_se for run in runs) <= 1
+
+
 def test_the_small_bias_of_amis_is_in_its_error_and_fusing_does_not_shrink_it():
     runs = repeat(jaxais.amis(normal, num_samples=100), around(0, 3, 2.0), 30, 40)()
     assert not cell(runs, is_well_set=True).faults()
