@@ -127,9 +127,11 @@ def _is_foreign(leaf: Any) -> bool:
 
 
 def _native(array: np.ndarray) -> np.ndarray:
-    """In a type that JAX takes without changing its values. `None` becomes NaN."""
-    if array.dtype.kind == "O" and all(x is None or isinstance(x, numbers.Real) for x in array.flat):
-        return array.astype(float)
+    """In a type that JAX takes without changing its values. `None` and pandas' `NA` become NaN."""
+    if array.dtype.kind == "O":
+        values = [np.nan if type(x).__name__ in ("NoneType", "NAType") else x for x in array.flat]
+        if all(isinstance(x, numbers.Real) for x in values):
+            return np.array(values, float).reshape(array.shape)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder())
     would_wrap = array.dtype.kind in "iu" and np.any(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,6 +20,7 @@ from jaxais._jax.program import Operations, Program, trace
 from jaxais._jax.staging import entry_point, outside_any_trace
 from jaxais._jax.widening import at_full_width, with_64_bits
 from jaxais.core import checks
+from jaxais.core.layout import Layout
 
 OfPoint = Callable[[Array], Array]
 
@@ -80,6 +82,27 @@ def spoils(log_density: OfPoint, start: Any, harmless: float = HARMLESS) -> bool
         except OverflowError:  # it holds an integer that has no 32-bit form
             _verdicts[known] = True
     return _verdicts[known]
+
+
+def is_unresolved(values: Any, changes: Any, gaps: float) -> Any:
+    """For each entry, whether it is a large float32 number whose change spans at most so many gaps between those."""
+    xp = np if isinstance(values, np.ndarray) else jnp
+    if values.dtype != np.float32:
+        return xp.zeros(values.shape, bool)
+    size = xp.abs(values)
+    return (size > _LARGE) & (xp.abs(changes) <= gaps * np.finfo(np.float32).eps * size)
+
+
+def one_if_resolved(layout: Layout, draws: Array) -> Array:
+    """1, unless float32 cannot tell a proposal's draws `(n, d)` apart. That is an error, or under a trace NaN."""
+    is_real = ~np.asarray(getattr(layout, "is_integer", False))
+    is_lost = is_unresolved(draws[0], jnp.ptp(draws, axis=0), 1) & is_real
+    for i in np.flatnonzero(is_lost)[:1] if checks.is_concrete(is_lost) else ():
+        raise ValueError(
+            f"The proposal's {layout.names()[i]} is near {draws[0, i]:.7g}, where float32 cannot describe its spread. "
+            'Subtract a typical value from it, or use jax.config.update("jax_enable_x64", True).'
+        )
+    return jnp.where(jnp.any(is_lost), jnp.nan, 1).astype(draws.dtype)
 
 
 def refusal(what: str) -> ValueError:

@@ -126,8 +126,8 @@ def planned(
         sampler, start = sampler.prepared(start, num_chains)
     elif start is None and isinstance(sampler, Markov):
         raise TypeError("start is needed, unless the kernel's target is a model.")
-    elif not isinstance(sampler, Markov):
-        start = converted(start)
+    else:
+        start = checks.data(start) if isinstance(sampler, Markov) else converted(start)
     if odd := [leaf for leaf in jax.tree.leaves(start) if not hasattr(leaf, "dtype") and not isinstance(leaf, Number)]:
         wanted = "positions" if isinstance(sampler, Markov) else "proposals, or an object with sample and log_prob"
         raise TypeError(f"start must be {wanted}, not {odd[0]!r}.")

@@ -25,7 +25,7 @@ from jaxais.runners.pausing import Loop
 from jaxais.sequential import model as models
 from jaxais.sequential.model import StateSpaceModel
 from jaxais.sequential.result import FilterResult
-from jaxais.sequential.rounding import at_needed_precision, needs_float64
+from jaxais.sequential.rounding import at_needed_precision, is_seen_to_round, needs_float64
 from jaxais.sequential.running import run_loop
 from jaxais.sequential.state import FilterState, FilterStep, Moved
 
@@ -317,6 +317,7 @@ def run_filter(
     loop = _Series(key, filter, observations, statistic, reference, bool(keep_paths), circles)
     named = {"key": key, "observations": observations, "reference": reference}
     result = run_loop(loop, "run_filter", named, progress, checkpoint)
+    result = result.replace(_is_rounded=is_seen_to_round(key, filter.model, observations, result.state.particles))
     return derivatives.plus(result, zero).check()
 
 

@@ -82,6 +82,16 @@ DEFINITIONS = (
         Level.OBJECTION,
     ),
     Alarm(
+        "unresolved",
+        lambda xp, run: run._is_rounded is not None and xp.asarray(run._is_rounded),
+        lambda _: (
+            "The observations or the states are so far from zero that float32 rounds away part of their changes, so "
+            "the estimates are wrong. Subtract a typical value from them, or call run_filter outside jit and vmap with "
+            'NumPy data, or use jax.config.update("jax_enable_x64", True).'
+        ),
+        Level.OBJECTION,
+    ),
+    Alarm(
         "no weight",
         lambda xp, run: xp.asarray(run.failed_at) >= 0,
         lambda run: (

@@ -48,6 +48,7 @@ class FilterResult(Runs, Module):
     state: FilterState
     _steps: FilterStep | None
     _sizes: Array | None = None  # (T,), if the number of particles varied
+    _is_rounded: Array | None = None  # by float32, if that could not be checked before the run
 
     @property
     def log_evidence(self) -> Array:

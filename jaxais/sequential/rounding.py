@@ -1,13 +1,14 @@
 """Whether float32 would spoil a run over a series, by rounding its observations, their density or its states."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxais._jax.program import Program
 from jaxais._jax.staging import entry_point, is_alone, outside_any_trace
@@ -21,6 +22,8 @@ from jaxais.sequential import model as models
 _HARMLESS = 5e-3  # in the log density of one observation, or as a share of a state's step
 _FAR = 1e4  # a ratio of sizes; below it, a state cannot be so many of its steps from zero that they are rounded
 _STATES = 16
+_FEW_GAPS = 3  # between float32 numbers, in a step that rounding spoils
+_NEARER = 1024  # times, to zero, where a state's noise would show
 
 
 def at_needed_precision(function: Function) -> Function:
@@ -83,6 +86,11 @@ def is_spoilt(
     """
     if jax.enable_x64.value or observations is None or not checks.is_concrete(observations):
         return False
+    if _are_coarse(jax.tree.map(np.asarray, checks.arrays("observations", observations)), is_ordered):
+        raise ValueError(
+            "The observations are so far from zero that float32 has already rounded away part of their changes. Keep "
+            "them in NumPy's float64, which jnp.array does not, or subtract a typical value first."
+        )
     if can_widen and models.would_be_rounded(observations, is_ordered=is_ordered):
         return True
     observations = models.series(observations, is_ordered=is_ordered)
@@ -92,6 +100,41 @@ def is_spoilt(
     if is_off and not can_widen:
         raise roundoff.refusal("the density of these observations")
     return is_off
+
+
+def is_seen_to_round(key: Array, model: Any, observations: PyTree, particles: PyTree) -> Array | None:
+    """For a finished run whose traced model or data could not be checked before it. It is None for any other."""
+    if jax.enable_x64.value or checks.is_concrete((model, observations)):
+        return None
+    model, observations, particles = lax.stop_gradient((models.unrecorded(model), observations, particles))
+    lost = roundoff.unless_faulty(_loses_its_noise, key, model, models.take(particles, 0))
+    return jnp.asarray(_are_coarse(observations)) | (False if lost is None else lost)
+
+
+def _are_coarse(observations: PyTree, is_ordered: bool = True) -> Any:
+    """Whether most changes of some column span only a few float32 numbers."""
+
+    def of_leaf(leaf: Any) -> Any:
+        steps = leaf[1:] - (leaf[:-1] if is_ordered else leaf[:1])
+        is_small, has_changed = roundoff.is_unresolved(leaf[1:], steps, _FEW_GAPS), abs(steps) > 0
+        return (2 * (is_small & has_changed).sum(axis=0) > has_changed.sum(axis=0)).any()
+
+    with np.errstate(all="ignore"):
+        series = [leaf for leaf in jax.tree.leaves(observations) if leaf.ndim and leaf.dtype == np.float32]
+        return functools.reduce(operator.or_, map(of_leaf, series), False)
+
+
+def _loses_its_noise(key: Array, model: models.StateSpaceModel, state: PyTree) -> Array:
+    """Whether some coordinate's next values hardly differ from here, though they do from a state nearer zero."""
+    starts = jax.tree.map(lambda x: jnp.stack([x, x / _NEARER if x.dtype == np.float32 else x]), state)
+    keys = jax.random.split(key, _STATES)
+    found = jax.vmap(lambda start: jax.vmap(lambda key: model.transition(key, start, jnp.int32(0)))(keys))(starts)
+
+    def of_leaf(leaf: Array) -> Array:
+        here, nearer = jnp.ptp(leaf, axis=1)
+        return jnp.any(roundoff.is_unresolved(leaf[0, 0], here, _FEW_GAPS) & (nearer > 0))
+
+    return jnp.any(jnp.array([of_leaf(leaf) for leaf in jax.tree.leaves(found) if leaf.dtype == np.float32]))
 
 
 def _rounds_the_steps(model: models.StateSpaceModel, share: float) -> bool:

@@ -109,7 +109,10 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "online": (OnlineResult, _REDUCED | _ONLINE),
     "chains": (ChainResult, _CHAINS),
     "grouped": (GroupResult, _CHAINS | _same("log_weights") | {"groups": "_groups"}),
-    "filtered": (FilterResult, _same("state") | {"steps": "_steps", "num_particles": "_sizes"}),
+    "filtered": (
+        FilterResult,
+        _same("state") | {"steps": "_steps", "num_particles": "_sizes", "rounded": "_is_rounded"},
+    ),
     "filter_state": (FilterState, _FILTER_STATE),
     "filter_steps": (FilterStep, _FILTER_STEPS | {"log_weights": "_log_weights"}),
     "families": (Families, _same("labels", "offset", "floor")),
@@ -143,7 +146,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
 _LATER = {"chains": {"stats"}, "grouped": {"stats"}} | {
     "fitted": {"annealed"},
     "space": {"shear"},
-    "filtered": {"num_particles"},
+    "filtered": {"num_particles", "rounded"},
     "filter_state": {"families"},
     "filter_steps": {"log_weights"},
 }

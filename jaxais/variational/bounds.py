@@ -14,10 +14,9 @@ from jaxais.core.module import PyTree
 from jaxais.proposals import Uniform
 from jaxais.proposals.families import is_real
 from jaxais.sequential.model import float_type
-from jaxais.variational.encoders import Several, encoder, vetted
+from jaxais.variational.encoders import Several, encoder, probes, vetted
 
 _GRADIENTS = "reparameterised", "doubly_reparameterised"
-_LEAST_PROBES = 4  # the search for a jump goes from one draw towards another
 _JUMPS = "this bound: the proposal's draws jump as its parameters change, as discrete ones do. Use wake_phase."
 
 
@@ -53,11 +52,10 @@ def importance_weighted_bound(
     is_plain = checks.one_of("gradient", gradient, _GRADIENTS) == _GRADIENTS[0]
     dtype = float_type(draws := source.draw(key, count))
     draws, refusal = derivatives.of_draws(draws, jnp.zeros((), dtype), source.draw_one, (key,), _JUMPS)
-    log_joint = vetted(log_joint, source.positions(draws), dtype)
-    probes = draws if count >= _LEAST_PROBES else source.draw(key, _LEAST_PROBES)
+    log_joint = vetted(log_joint, tried := probes(key, source, draws, count), dtype)
     if isinstance(source, Several) and source.parts.is_bounded and len(source.parts) > 1:
-        refusal = jumps.guarded(refusal, source.log_sum, source.positions(probes), "the proposals' mixture")
-    log_shares = source.log_shares(count) + jumps.guarded(refusal, log_joint, source.positions(probes), "log_joint")
+        refusal = jumps.guarded(refusal, source.log_sum, tried, "the proposals' mixture")
+    log_shares = source.log_shares(count) + jumps.guarded(refusal, log_joint, tried, "log_joint")
 
     def log_terms(log_density: Callable[[PyTree], Array], draws: PyTree) -> Array:
         return jax.vmap(log_joint)(source.positions(draws)) - log_density(draws) + log_shares

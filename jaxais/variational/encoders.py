@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxais.core import checks, functions, vetting
+from jaxais.core import checks, functions, roundoff, vetting
 from jaxais.core.module import PyTree
 from jaxais.mcmc.positions import flatten_chains
 from jaxais.proposals import Mixture, Proposals, calling
 from jaxais.proposals.converting import converted
+
+_LEAST_PROBES = 4  # the search for a jump goes from one draw towards another
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,10 +87,19 @@ def encoder(proposal: Any) -> Single | Several:
     return Several(proposal) if calling.is_own(proposal) else Single(proposal)
 
 
+def probes(key: Array, source: Single | Several, draws: PyTree, count: int) -> PyTree:
+    """Enough positions to judge a proposal by. They are its `draws`, if their `count` will do."""
+    return source.positions(draws if count >= _LEAST_PROBES else source.draw(key, _LEAST_PROBES))
+
+
 def vetted(log_joint: Callable[[PyTree], Any], positions: PyTree, dtype: Any) -> Callable[[PyTree], Array]:
-    """The user's `log_joint` of one of these `positions`, at the precision of products that the caller has chosen."""
+    """The user's `log_joint` of one of these `positions`, at the precision of products that the caller has chosen.
+
+    If float32 cannot tell them apart, that is an error, or under a trace NaN.
+    """
     if not callable(log_joint):
         raise TypeError(f"log_joint must be a function of one latent position, not a {type(log_joint).__name__}.")
     layout, points = flatten_chains(lax.stop_gradient(positions), integers=True)
     function = functions.bare(vetting.vetted(Partial(lambda x: log_joint(x)), layout, points, is_watched=False))
-    return lambda position: checks.returned_number("log_joint", function(position), dtype)
+    factor = roundoff.one_if_resolved(layout, points).astype(dtype)
+    return lambda position: factor * checks.returned_number("log_joint", function(position), dtype)

@@ -12,7 +12,7 @@ from jaxais.core import checks
 from jaxais.core.module import PyTree
 from jaxais.proposals import calling
 from jaxais.proposals.mixture import as_mixture
-from jaxais.variational.encoders import Several, encoder, vetted
+from jaxais.variational.encoders import Several, encoder, probes, vetted
 
 
 def wake_phase(key: Array, log_joint: Callable[[PyTree], Any], proposal: Any, *, num_samples: int) -> Array:
@@ -29,10 +29,10 @@ def wake_phase(key: Array, log_joint: Callable[[PyTree], Any], proposal: Any, *,
     """
     source = encoder(proposal)
     count = checks.size("num_samples", num_samples, minimum=2)
-    draws = lax.stop_gradient(source.draw(checks.random_key(key), count))
+    draws = lax.stop_gradient(source.draw(key := checks.random_key(key), count))
     log_proposal = source.log_density(draws)
-    log_joint = vetted(log_joint, positions := source.positions(draws), log_proposal.dtype)
-    log_model = jax.vmap(log_joint)(positions)
+    log_joint = vetted(log_joint, probes(key, source, draws, count), log_proposal.dtype)
+    log_model = jax.vmap(log_joint)(positions := source.positions(draws))
     terms = lax.stop_gradient(log_model - log_proposal + source.log_shares(count))
     weights = jax.nn.softmax(terms)
     scores = jnp.sum(weights * jnp.where(weights > 0, log_model + log_proposal, 0))

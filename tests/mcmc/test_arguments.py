@@ -83,3 +83,11 @@ def test_mismatched_samplers_and_starts(key):
         jaxais.run(key, jaxais.pmc(f), proposals, num_steps=2, num_warmup=5)
     with pytest.raises(TypeError, match="holds integers, which its kernel cannot move"):
         jaxais.run(key, mcmc.gibbs(f, blocks=walk()), np.ones((3, 2), int), num_steps=2)
+
+
+def test_chains_start_from_a_series_of_pandas(key):
+    start, kernel = (
+        pytest.importorskip("pandas").Series([0.0, 1.0]),
+        jaxais.random_walk(lambda x: -x * x, step_size=1.0),
+    )
+    assert jaxais.run(key, kernel, start, num_steps=2000).samples.shape == (2, 2000)

@@ -223,6 +223,37 @@ def test_so_does_particle_mcmc(key):
         kernel.init(key, np.zeros(4))
 
 
+def test_a_traced_filter_says_that_its_steps_were_rounded(key):
+    result = jax.jit(lambda drift, seen: sequential.run_filter(key, far(drift, 32), seen))(0.0, SEEN)
+    with pytest.raises(jaxais.SamplingError, match="float32 rounds away"):
+        result.check()
+
+
+def test_observations_that_are_rounded_already_are_noticed(key):
+    class Still(Far):
+        def transition(self, key, previous, t):
+            return previous
+
+        def log_observation(self, state, observation, t):
+            return norm.logpdf(observation, state, 100)
+
+    noise, filter = np.random.default_rng(0).normal(size=20), sequential.bootstrap_filter(Still(), num_particles=32)
+    with pytest.raises(ValueError, match="float32 has already rounded"):
+        sequential.run_filter(key, filter, jnp.array(5.4e6 + 0.5 * noise))
+    results = jax.vmap(lambda seen: sequential.run_filter(key, filter, seen))(5.4e6 + np.outer([0.5, 100], noise))
+    np.testing.assert_array_equal(results.alarms["unresolved"], [True, False])
+
+
+@pytest.mark.parametrize("objective", [jaxais.variational.importance_weighted_bound, jaxais.variational.wake_phase])
+def test_an_objective_refuses_a_proposal_that_float32_cannot_resolve(key, objective):
+    def value(scale):
+        return objective(key, lambda x: norm.logpdf(x, DAY, 50), jaxais.Gaussian(DAY, scale=scale), num_samples=2)
+
+    with pytest.raises(ValueError, match="x is near 2459000, where float32 cannot"):
+        value(0.002)
+    np.testing.assert_array_equal(np.isnan(jax.jit(jax.vmap(value))(np.array([0.002, 50]))), [True, False])
+
+
 def test_a_check_that_fails_is_not_skipped_in_silence(key, monkeypatch):
     def narrow(x):
         return jax.lax.add(np.float32(DAY), x[0])

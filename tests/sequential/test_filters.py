@@ -349,3 +349,9 @@ def test_a_heading_across_the_cut_has_circular_estimates(key):
         assert np.pi - abs(mean) < 4 * error and abs(run.std()["angle"] - sd) < 4 * error
         assert abs(run.quantile(0.9)["angle"] - mean - exact.ppf(0.9)) < 8 * error
         np.testing.assert_allclose(run.mean()["speed"], 5, rtol=1e-5)
+
+
+def test_pandas_own_missing_value_is_a_missing_observation():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame({"count": pandas.array([1, None], dtype="Int64"), "level": [0.5, None]})
+    np.testing.assert_array_equal(jaxais.sequential.model.series(frame), [[1, 0.5], [np.nan, np.nan]])

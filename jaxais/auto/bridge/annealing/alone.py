@@ -92,7 +92,10 @@ _DEFINITIONS = (
     Alarm(
         "no weight",
         lambda xp, run: ~xp.any(xp.isfinite(xp.asarray(run.forward))),
-        lambda _: "No forward run began where log_joint is finite. Use a proposal that covers its support.",
+        lambda run: (
+            "No forward run began where log_joint is finite. Use a proposal that covers its support, and whose spread "
+            f"{run.forward.dtype} can resolve."
+        ),
         Level.FAILURE,
     ),
     Alarm(
