@@ -35,7 +35,7 @@ def test_whole_results_are_kept_without_the_arrays_that_they_have_gained(tmp_pat
     path, stored = copy_of("results", tmp_path)
     with pytest.warns(RuntimeWarning, match="2 finished repetitions are kept"):
         found = old_studies.study(old_studies.results, path)
-    gained = "early", "frozen", "_families"
+    gained = "early", "frozen", "_families", "_is_rounded"
     leaves = [x for at, x in jax.tree.leaves_with_path(found) if not any(n in jax.tree_util.keystr(at) for n in gained)]
     for old, new in zip(stored, leaves, strict=True):
         np.testing.assert_array_equal(new[:2], old)

@@ -35,10 +35,9 @@ def ascend(target: Density, point: Point, widths: Array) -> tuple[Point, Counts]
         assert tried.gradient is not None
         is_better, has_overshot = tried.log_target > point.log_target, move * tried.gradient < 0
         # A step that was worse is blamed on the coordinates that overshot, or else on all.
-        factors = jnp.where(
-            has_overshot | ~(is_better | jnp.any(has_overshot)), _RETREAT, jnp.where(is_better, _GROWTH, 1)
-        )
-        steps = jnp.where(move != 0, factors.astype(steps.dtype) * steps, steps)
+        is_blamed = has_overshot | ~(is_better | jnp.any(has_overshot))
+        changed = jnp.where(is_blamed, _RETREAT * steps, jnp.where(is_better, _GROWTH * steps, steps))
+        steps = jnp.where(move != 0, changed, steps)
         return control.select(is_better, tried, point), steps, counts + more
 
     point, _, counts = control.while_loop(goes_on, step, (point, _FIRST_STEP * widths, Counts.of(point.position)))
