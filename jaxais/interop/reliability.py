@@ -76,7 +76,7 @@ def probability(
     )
     event = Apart(prior, _through(_indicator, limit_state), False).as_precise_as(levels)
     options = dict.fromkeys(("bounds", "periodic", "integer", "scale", "draws"))
-    view, given = flattening.posed(event, None, budget=budget, tolerance=tolerance, **options)
+    view, given = flattening.flattened(event, None, budget=budget, tolerance=tolerance, **options)
     assert view is not None
     given = dataclasses.replace(given, may_use_gradient=False, is_rare=True)
     of_levels = View.of(levels, view.layout, view.kinds).target

@@ -135,7 +135,7 @@ class _Job:
 
     def _posed(self, index: int) -> tuple[Any, Any, Arguments]:
         """What `build` gave, the target that the stages would get, and their arguments. All are checked."""
-        view, given = flattening.posed(built := self.build(self.sets[index]), draws=None, **self.options)
+        view, given = flattening.flattened(built := self.build(self.sets[index]), draws=None, **self.options)
         return built, built if view is None else view.target, given
 
     @functools.cached_property
