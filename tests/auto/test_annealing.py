@@ -19,6 +19,7 @@ from jaxais.archive import container
 from jaxais.auto.bridge.annealing import bennett, dynamics
 from jaxais.auto.bridge.annealing import stage as annealing
 from jaxais.auto.bridge.annealing.dynamics import Motion, Point
+from jaxais.auto.bridge.annealing.rounds import Round
 from jaxais.auto.check import going_on
 from jaxais.auto.learn.chains import where
 from tests.helpers import assert_same, assert_unbiased
@@ -44,6 +45,15 @@ def sample(target=TARGET, key=KEY, **options):
 def assert_right(result, log_evidence=LOG_Z, means=MEANS):
     assert abs(result.log_evidence - log_evidence) < 4.5 * result.log_evidence_se < 0.1
     assert np.all(np.abs(result.mean() - means) < 4.5 * result.mean_se())
+
+
+def test_a_doubled_round_keeps_evenly_spaced_draws_in_order():
+    rows, room, moves = np.zeros(8, int), 8, 0
+    for doublings in range(4):
+        current = Round(jnp.int32(2 << doublings), jnp.int32(16), jnp.int32(1), jnp.int32(doublings))
+        for move in range(moves, moves := int(current.turns) // 2):
+            rows[current.slot(move, room)] = move + 1
+        np.testing.assert_array_equal(rows[current.row(np.arange(room), room)], np.arange(1, 9) * moves // room)
 
 
 @pytest.fixture

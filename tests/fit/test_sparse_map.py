@@ -39,6 +39,18 @@ def test_a_chain_of_states_in_any_order_with_an_unknown_scale(rng):
     assert spread < 1.5 and abs(level) < 1.5
     assert fitted.globals[0] == 0 and 1.5 * DIM < np.count_nonzero(fitted.edges.weights) < 4 * DIM
 
+
+def test_pairs_whose_tie_depends_on_a_global_and_the_maps_own_derivatives(rng):
+    """With edges of fixed weight, the spread would be 5."""
+    draws, firsts, seconds = rng.normal(size=(DIM, COUNT + 100)), slice(2, None, 2), slice(3, None, 2)
+    draws[seconds] += 3 * np.exp(0.05 * draws[0]) * draws[firsts]
+
+    def log_density(x):
+        return normal(x.at[seconds].add(-3 * jnp.exp(0.05 * x[0]) * x[firsts]))
+
+    spread, level, fitted = misfit(log_density, draws)
+    assert spread < 2 and abs(level) < 2
+
     latent, slopes = rng.normal(size=(2, DIM, 1))
     points, log_jacobian, trail = jax.jit(SparseMap.pushed)(fitted, latent)
     jacobian = jax.jit(jax.jacfwd(lambda z: fitted.forward(z[:, None])[0][:, 0]))(latent[:, 0])
