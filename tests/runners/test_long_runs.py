@@ -246,7 +246,8 @@ def test_progress_redraws_one_line(capsys):
 CHILD = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)
-from jaxais.runners import checkpoint, pausing
+from jaxais.archive import checkpoint
+from jaxais.runners import pausing
 from tests.runners.test_long_runs import filtered, run
 """
 

@@ -52,10 +52,7 @@ class Circles(Bounds):
 
     def cut_away_from(self, points: Array, weights: Array) -> Bounds:
         """With each period moved to the nearest place where the weighted `points`, `(n, d)`, leave its ends empty."""
-        index, turns = (
-            np.array(self.index, np.int32),
-            (np.arange(SETTINGS.cuts) / SETTINGS.cuts - 0.5).astype(points.dtype),
-        )
+        index, turns = self.rows, (np.arange(SETTINGS.cuts) / SETTINGS.cuts - 0.5).astype(points.dtype)
         angles = 2 * np.pi * ((points - self.low)[:, index] / self.periods - turns[:, None, None])
         mass = jnp.sum(weights[:, None] * jnp.exp(SETTINGS.concentration * (jnp.cos(angles) - 1)), axis=1)
         best = jnp.argmin(jnp.maximum(mass, SETTINGS.empty) * (1 + np.abs(turns)[:, None] / 8), axis=0)
@@ -67,15 +64,19 @@ class Circles(Bounds):
         return jnp.where(self.is_periodic, wrapped(points, bounds), points)
 
     @property
+    def rows(self) -> np.ndarray:
+        return np.array(self.index, np.int32)
+
+    @property
     def periods(self) -> Array:
-        return (self.high - self.low)[np.array(self.index, np.int32)]
+        return (self.high - self.low)[self.rows]
 
     def shear_for(self, slopes: Array) -> Shear:
         """From the log density's `slopes`, `(n, p)`, for each period. Two are paired if each is the other's best.
 
         What holds for one exchangeable component holds for all, though the particles may not have found them all yet.
         """
-        index, own, sizes = jnp.asarray(np.array(self.index, np.int32)), np.arange(len(self.index)), jnp.abs(slopes)
+        index, own, sizes = jnp.asarray(self.rows), np.arange(len(self.index)), jnp.abs(slopes)
         along = jnp.abs(slopes[..., None] + np.array([1, -1], slopes.dtype)[:, None, None, None] * slopes[:, None])
         is_flat = along < SETTINGS.flatter * jnp.minimum(sizes[..., None], sizes[:, None])
         shares = jnp.mean(is_flat & (own != own[:, None]), axis=1, dtype=slopes.dtype)
@@ -127,9 +128,7 @@ class Turning(Stage):
         found, circles = self.found, self._circles
         places = found.mixture.draw(found.key(Stream.SLOPES, 0), max(self._points, 1))[0][:, 0]
         steps = (
-            SETTINGS.angle_step
-            * circles.periods[:, None]
-            * np.eye(len(circles.low), dtype=places.dtype)[np.array(circles.index, np.int32)]
+            SETTINGS.angle_step * circles.periods[:, None] * np.eye(len(circles.low), dtype=places.dtype)[circles.rows]
         )
         points = found.space.constrain(places)[0][:, None, None] + jnp.stack([steps, -steps])
         points = jnp.resize(circles.wrapped_into(circles, points), (found.plan.particles, len(circles.low)))
