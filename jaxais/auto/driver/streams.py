@@ -19,6 +19,7 @@ class Stream(enum.IntEnum):
     MAP_STARTS = 9
     MAP_MOVES = 10
     MEAN_FIELD = 12
+    MODE_DRAWS = 13
     STIRRING = 14
     FORWARD_STARTS = 15
     JUMPS = 16

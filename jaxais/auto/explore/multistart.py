@@ -117,12 +117,16 @@ class Multistart(Stage):
         return self.found.ceiling  # type: ignore[return-value]
 
     def _after_climb(self) -> "Multistart":
-        """Of starts that meet early, one goes on and the rest begin anew, unless all have met."""
+        """If many starts meet early, but not all, then one of each group goes on and the rest begin anew.
+
+        A target that seems to have one mode then gets more starts. For one that shows several, `Restarts` has better.
+        """
         (peaks, ceiling), found = self._tops(), self.found
         leaders, index = peaks.leaders, jnp.arange(found.plan.starts)
         is_early = self.climbs < min(found.plan.climbs - SETTINGS.climbs_to_settle, SETTINGS.early_climbs)
-        is_free = (leaders != index) & is_early & jnp.any(leaders != leaders[0])
-        followers = jnp.sum((is_free & (leaders == index[:, None])) * (1 + self.followers), axis=1)
+        groups = jnp.sum((leaders == index[:, None]) * (1 + self.followers), axis=1)
+        is_early &= (jnp.max(groups) > SETTINGS.many_met * len(index)) & jnp.any(leaders != leaders[0])
+        is_free = (leaders != index) & is_early
         starts = tempering.reference_draws(found.key(Stream.NEW_STARTS, self.climbs), found.space, len(index))
         fresh = Multistart.begin(found.replace(start_points=starts))
         peaks = control.select(peaks.settled[leaders], jax.tree.map(lambda leaf: leaf[leaders], peaks), peaks)
@@ -130,7 +134,7 @@ class Multistart(Stage):
             found=found.replace(ceiling=ceiling),
             peaks=control.select(is_free, fresh.peaks, peaks),
             climbs=self.climbs + 1,
-            followers=jnp.where(is_free, 0, self.followers + followers),
+            followers=jnp.where(is_early, jnp.maximum(groups - 1, 0), self.followers),
         )
 
     def _tops(self) -> tuple[Peaks, Ceiling]:

@@ -17,6 +17,7 @@ class Settings:
     most_rescaling: float = 1e3  # of an axis in one measurement of the curvature
     settled_gain: float = 0.05  # in log density over one climb
     early_climbs: int = 4  # after each of which a start that has met another begins anew
+    many_met: float = 1 / 3  # of the starts, that must be at one place for that
     climbs_to_settle: int = 3  # that such a start must have left
 
     few_unseen: float = 0.001  # modes that the restarts expect to have missed when they end

@@ -25,6 +25,9 @@ class Settings:
     gain: float = 0.8  # a ratio of misfits
     good_misfit: float = 0.05  # which needs no more rounds
     close_misfit: float = 1  # within which a map is trusted to hold the modes
+    mode_draws: float = 0.5  # from known modes, as a share of a round's draws times the dimension
+    most_mode_draws: float = 0.05  # as such a share in any dimension
+    least_mode_draws: int = 32
     worth_of_a_probe: float = 0.02  # as a draw: it came from the map, so only its gradient teaches much
 
     cycle: int = 12  # turns of the chains

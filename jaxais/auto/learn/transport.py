@@ -164,12 +164,24 @@ class Mapping(ChainStage):
         weights = jnp.asarray(np.repeat(worths, len(members)))
         return Record(points, gradients if self.wants_gradients else None, values, weights, len(members))
 
+    def _mode_draws(self, record: Record) -> Array:
+        """A few draws from the modes that were too many for the mixture; or if there were none, from the record."""
+        modes, (dim, size) = self.found.modes, record.points.shape
+        if modes is None:
+            return record.points[:, :0]
+        count = max(int(size * min(SETTINGS.mode_draws / dim, SETTINGS.most_mode_draws)), SETTINGS.least_mode_draws)
+        matters, dtype = modes.may_matter & modes.overflow(self.found.plan.room), record.values.dtype
+        sources = categorical.invert(matters.astype(dtype), (jnp.arange(count, dtype=dtype) + 0.5) / count)
+        noise = random.normal(self.found.key(Stream.MODE_DRAWS, self.rounds), (count, dim), dtype)
+        draws = modes.gaussians.place_from(sources, noise)
+        return jnp.where(jnp.any(matters), draws.T, record.points[:, np.arange(count) * size // count])
+
     def _after_round(self) -> dict[str, object]:
         """The changes: a new map, and the chains' places among its latent points."""
         members, dim = self._stand_ins, len(self.map.shift)
         taught = self._record(members, np.arange(TURNS_PER_ROUND)[::-1][:: layers.stride(dim, self.draws[2].size)])
         record = self._record(members, _OWN_TURNS)
-        fitted = layers.best_map(record, taught, self.map.conditionals)
+        fitted = layers.best_map(record, taught, self.map.conditionals, self._mode_draws(record))
         return {
             "map": fitted.map,
             "chains": self.chains.replace(current=self.chains.current.replace(latent=fitted.latent)),

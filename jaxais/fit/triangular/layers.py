@@ -46,15 +46,16 @@ def stride(dim: int, draws: int) -> int:
     return math.ceil(draws / (_REGRESSED if dim <= 30 else max(_REGRESSED_OF_MANY, 4 * dim)))
 
 
-def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
+def best_map(record: Record, taught: Record, old: Conditionals, mode_draws: Array | None = None) -> Fitted:
     """The one with the least `misfit`, of several. The conditionals are fitted to `taught`, which has tail probes too.
+    The marginals are also fitted to any `mode_draws`, `(d, m)`, so that they keep the modes which no chain is in.
 
     A layer that is not needed only adds noise. So the first has no parents, and each is tried with and without its
     matrix. The second takes the coordinates by their influence, which suits a hierarchy. If that fits poorly, the third
     keeps the order and the parents of the `old` map, which may have been luckier. In few dimensions, two more each
     begin where the order before them ended: a chain is often much easier to follow from one of its ends.
     """
-    plain = _plain(record)
+    plain, points = _plain(record), record.points if mode_draws is None else jnp.hstack([record.points, mode_draws])
     structure, sizes, dim = structure_of(record), record.effective_sizes(record.points), len(record.points)
 
     def attempt(carry: tuple[Array, Array, Fitted]) -> tuple[Array, Array, Fitted]:
@@ -64,7 +65,7 @@ def best_map(record: Record, taught: Record, old: Conditionals) -> Fitted:
         new = order, jnp.where(number == 0, plain.parents, structure.parents(order))
         own_order, parents = control.select(number == 2, (old.order, old.parents), new)
         conditionals = _regressed(taught, plain.replace(order=own_order, parents=parents), sizes)
-        fitted = _completed(record, conditionals, best)
+        fitted = _completed(record, points, conditionals, best)
         return (
             number + 1,
             order,
@@ -115,9 +116,10 @@ def _regressed(record: Record, start: Conditionals, sizes: Array) -> Conditional
     return start.replace(coefficients=control.scan(fit, None, rows)[1])
 
 
-def _completed(record: Record, conditionals: Conditionals, best: Fitted) -> Fitted:
-    """The best of `best` and the two maps that end in these conditionals."""
-    residuals, log_jacobians = map(stored, conditionals.inverse(record.points))
+def _completed(record: Record, points: Array, conditionals: Conditionals, best: Fitted) -> Fitted:
+    """The best of `best` and the two maps that end in these conditionals. `points` begin with the record's."""
+    count, undone = len(record.values), conditionals.inverse(stored(points))
+    residuals, log_jacobians = (stored(leaf[..., :count]) for leaf in undone)
     slopes = None if record.gradients is None else conditionals.pull_back(record.points, record.gradients)
     order, ranks, mean = conditionals.order, jnp.argsort(conditionals.order), jnp.mean(residuals, axis=1)
 
@@ -127,8 +129,8 @@ def _completed(record: Record, conditionals: Conditionals, best: Fitted) -> Fitt
         # A Newton step, which for a Gaussian ends at its mean wherever the draws are.
         step = 0 if slopes is None else linalg.matmul(factor, linalg.matmul(jnp.mean(slopes, axis=1), factor))
         fitted = TriangularMap(margins.defended_normals(conditionals), mean + step, factor, whitener, conditionals)
-        latent = stored(fitted.whitened(residuals))
-        marginals = margins.fitted_to(latent, fitted.marginals, record.effective_sizes(latent))
+        latent = stored((whitened := fitted.whitened(undone[0]))[:, :count])
+        marginals = margins.fitted_to(whitened, fitted.marginals, record.effective_sizes(latent))
         log_densities = stored(jnp.sum(marginals.log_each(latent), axis=0) - log_jacobians - fitted.log_det)
         loss, level = misfit(record.values - log_densities)
         new = Fitted(
