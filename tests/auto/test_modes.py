@@ -34,7 +34,7 @@ def assert_right(result, log_evidence):
 
 
 def test_all_24_labellings_are_found_at_the_default_budget(float32):
-    for seed in range(3):
+    for seed in 0, 1, 2, 8, 14:
         assert_right(sample(seed, four_means, np.zeros(4), scale=20, budget=100_000), ONE_MODE + math.log(24))
 
 

@@ -35,10 +35,13 @@ class Restarts(Multistart):
 
     @property
     def is_done(self) -> Array:
+        return (self.turn == 0) & (self._is_spent | self._has_too_many | (self.found.unseen < SETTINGS.few_unseen))
+
+    @property
+    def _is_spent(self) -> Array:
         plan, dim = self.found.plan, self.top_slope.shape[1]
         climb = plan.starts * cost_of_a_climb(dim, plan.has_gradient)
-        is_spent = self.found.spent + climb > SETTINGS.restarts_share * plan.learning
-        return (self.turn == 0) & (is_spent | self._has_too_many | (self.found.unseen < SETTINGS.few_unseen))
+        return self.found.spent + climb > plan.learning - SETTINGS.rounds_left * plan.round_draws
 
     @property
     def _has_too_many(self) -> Array:
@@ -51,8 +54,10 @@ class Restarts(Multistart):
             (modes.distances(peaks.points) < 1) & (modes.visits > 0) & (modes.values > -jnp.inf), axis=1
         )
         is_counted = peaks.settled | has_arrived
+        # After the last climb, a start that is high but has not settled may be the only sign of its mode.
+        is_kept = is_counted | (self._is_spent & (peaks.values > jnp.max(modes.values) - SETTINGS.minor))
         # One that has only just arrived keeps the mode's own Gaussian, so it must not be the higher of the two.
-        values = jnp.where(is_counted, peaks.values - has_arrived, -jnp.inf)
+        values = jnp.where(is_kept, peaks.values - has_arrived, -jnp.inf)
         arrivals = Modes.at(peaks.replace(values=values, settled=is_counted))
         modes = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), modes, arrivals).distinct(len(modes.values))
         found = self.found.replace(ceiling=ceiling, modes=modes, unseen=modes.unseen(self.found.mixture))

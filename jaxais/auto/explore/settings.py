@@ -21,7 +21,7 @@ class Settings:
     climbs_to_settle: int = 3  # that such a start must have left
 
     few_unseen: float = 0.001  # modes that the restarts expect to have missed when they end
-    restarts_share: float = 0.7  # of the evaluations before the final stage, by which they must have ended
+    rounds_left: int = 5  # of fitting the mixture, that they must leave evaluations for
     most_climbs: int = 5  # after which a start that has not settled is given up
     trust: float = 0.01  # in the tempered particles' components, beside those at the peaks
 
