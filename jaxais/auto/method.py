@@ -17,8 +17,9 @@ from jaxais.auto.explore.restarts import Restarts
 from jaxais.auto.explore.tempering import Tempering
 from jaxais.auto.learn import given
 from jaxais.auto.learn.mixture_pmc import MixturePMC
+from jaxais.auto.learn.patching import Patching
 from jaxais.auto.learn.transport import Mapping
-from jaxais.auto.plan import FEW_DIMENSIONS, Plan
+from jaxais.auto.plan import Plan
 from jaxais.core.module import Module, static
 from jaxais.core.tally import Tally
 from jaxais.fit import densities, mixtures
@@ -61,8 +62,9 @@ class Start(Module):
         """The stages that take the place of the last one, if the mixture cannot follow the target."""
         if not (self.plan.chains and self.plan.fits_a_mixture):
             return ()
+        if self.plan.patching:
+            return Mapping, Patching, IntegratingTheMap
         may_approach = self.draws is None and self.plan.starts and self.plan.has_gradient
-        may_approach = may_approach and len(self.init) > FEW_DIMENSIONS
         return *((MeanField,) if may_approach else ()), Mapping, IntegratingTheMap
 
     @property

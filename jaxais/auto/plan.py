@@ -29,7 +29,9 @@ class Shares:
 
     learning: Fraction = Fraction(2, 5)  # of the budget: all before the final draws
     mapping: Fraction = Fraction(13, 20)  # the same, in a run that needs the map
-    of_an_event: Fraction = Fraction(11, 20)  # the same, for a rare event
+    before_patching: Fraction = Fraction(23, 40)  # in place of that, if patching may follow
+    patching: Fraction = Fraction(7, 10)  # with that
+    of_an_event: Fraction = Fraction(11, 20)  # all before the final draws of a rare event
     map_round: Fraction = Fraction(1, 40)  # of the budget: one round of the map's chains
     tempering: Fraction = Fraction(2, 5)  # of the learning
     climbing: Fraction = Fraction(1, 4)  # of the learning
@@ -88,6 +90,7 @@ class Plan:
     budget: int
     chains: int  # that train the map; none if it cannot be afforded
     mapping: int  # evaluations before the final stage, at most, in a run that needs the map
+    patching: int = 0  # the same, if the map then needs patches; zero in too many dimensions for those
     is_rare: bool = False  # whether the target is a rare event
     least_share: float = 0.1  # of the final draws, that must be effective
     is_sparse: bool = False  # whether it fits one Gaussian of independent coordinates, and anneals from there
@@ -137,7 +140,8 @@ class Plan:
             has_gradient=has_gradient,
             budget=budget,
             chains=chains if dim > 2 and budget >= _MIN_MAPPING_BUDGET else 0,
-            mapping=mapping,
+            mapping=int(budget * SHARES.before_patching) if dim <= FEW_DIMENSIONS else mapping,
+            patching=int(budget * SHARES.patching) if dim <= FEW_DIMENSIONS else 0,
         )
 
     @classmethod

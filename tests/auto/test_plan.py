@@ -19,7 +19,7 @@ def test_no_plan_can_exceed_its_budget_or_starve_a_stage(dim):
         if sizes.chains:  # the map gets a round or more, and leaves a chunk or more
             first = sizes.learning + 2 * plan.probed(dim) + 1 if sizes.fits_a_mixture else 0
             assert first + sizes.chains * (plan.TURNS_PER_ROUND + 1) <= sizes.mapping
-            assert sizes.mapping + 2 * plan.probed(dim) + 1 + plan.SCRAMBLINGS * draws <= budget
+            assert max(sizes.mapping, sizes.patching) + 2 * plan.probed(dim) + 1 + plan.SCRAMBLINGS * draws <= budget
         if not sizes.fits_a_mixture:
             continue
         climbing = sizes.starts * sizes.climbs * (plan.CLIMB_STEPS + 2 * dim + 2) * (1 if has_gradient else 2 * dim + 1)

@@ -41,6 +41,7 @@ class Findings(Module):
     late_log_evidence: Array | None = None  # as one of the last rounds of fitting estimated it
     newest_log_evidence: Any = None  # as the very last did
     needs_map: Array | None = None  # whether the mixture seems unable to follow the target
+    patch_level: Array | None = None  # the log evidence as the map sees it, or NaN if the map lacks too little to patch
     final_draws: Any = None  # those that a stored run had made: their cloud, their log weights and the count of NaNs
     outset: Any = None  # of the annealing
     spheres: Any = None  # that cover a rare event

@@ -18,6 +18,7 @@ class Stream(enum.IntEnum):
     GUESSED_STARTS = 8
     MAP_STARTS = 9
     MAP_MOVES = 10
+    PATCHING = 11
     MEAN_FIELD = 12
     MODE_DRAWS = 13
     STIRRING = 14

@@ -90,15 +90,26 @@ class MixturePMC(Stage):
         )
 
     def ask(self) -> Batch:
-        found, draws = self.found, self.found.plan.round_draws
-        proposal = Defended.of(found.mixture, found.space, twins=0.06, wide_tails=0.15)
-        key, counts = found.key(Stream.PMC_DRAWS, self.number), proposal.allocate(draws, 0.55)
-        places, log_denominators, _ = proposal.draw(key, counts, (1, draws))
+        found = self.found
+        places, log_denominators = self._draws(Defended.of(found.mixture, found.space, twins=0.06, wide_tails=0.15))
         return Batch.at(places, found.space, log_denominators)
+
+    def _draws(self, proposal: Defended) -> tuple[Array, Array]:
+        """The round's points, and the logs of their denominators."""
+        draws, key = self.found.plan.round_draws, self.found.key(Stream.PMC_DRAWS, self.number)
+        return proposal.draw(key, proposal.allocate(draws, 0.55), (1, draws))[:2]
+
+    def _goal(self, batch: Batch, log_target: Array) -> Array:
+        """The log density that the mixture is fitted to."""
+        return log_target
+
+    def _seeds(self, places: Array, need: Array) -> tuple[Array, Array]:
+        """Where new components may start, and how much each place needs one."""
+        return places, need
 
     def tell(self, batch: Batch, values: Array, gradients: Array | None) -> "MixturePMC":
         log_target, found = batch.received(values, self.found)
-        log_weights = log_ratio(log_target, batch.notes)
+        log_weights = log_ratio(self._goal(batch, log_target), batch.notes)
         log_weights = stored(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))
         raw = stored(categorical.relative_weights(log_weights))
         clipped = transforms.clip(log_weights, num_clipped=math.isqrt(len(values)) // 2)
@@ -124,9 +135,8 @@ class MixturePMC(Stage):
                 found.trust is not None
             ):  # where several components explain the same draws, EM then keeps the most trusted
                 mixture = mixtures.with_weights(mixture, mixture.weights * jnp.where(self.number == 0, found.trust, 1))
-            mixture = mixtures.spawn(
-                found.key(Stream.PMC_FIT, self.number), mixture, batch.places, jnp.square(raw), SETTINGS.newcomers
-            )
+            seeds = self._seeds(batch.places, jnp.square(raw))
+            mixture = mixtures.spawn(found.key(Stream.PMC_FIT, self.number), mixture, *seeds, SETTINGS.newcomers)
             return mixtures.prune(mixtures.improve(mixture, points, weights, steps=SETTINGS.em_steps), points, weights)
 
         if found.modes is None or points.shape[1] <= FEW_DIMENSIONS:

@@ -39,5 +39,12 @@ class Settings:
     farthest_probe: float = 9  # in latent units
     probe_shortfall: float = 10  # in log density, beyond which a tail probe is dropped
 
+    worth_patching: float = 0.1  # a misfit
+    covered: float = 3  # times its own density, up to which the map is left to cover the target
+    share_in_patching: float = 0.25  # of a round's draws, that the map gets
+    share_after_patching: float = 0.7  # of the final ones
+    seeded_rounds: int = 2  # of patching, whose new components start at the chains' draws
+    worth_of_seeds: int = 100  # in effective draws
+
 
 SETTINGS = Settings()

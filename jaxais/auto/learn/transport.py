@@ -10,6 +10,7 @@ from jaxais.auto.driver.stage import Batch, Findings
 from jaxais.auto.driver.streams import Stream
 from jaxais.auto.explore.peaks import Modes
 from jaxais.auto.explore.settings import SETTINGS as EXPLORING
+from jaxais.auto.learn import patching
 from jaxais.auto.learn.chains import Chains, ChainStage, Point, Turn, finite
 from jaxais.auto.learn.settings import SETTINGS
 from jaxais.auto.plan import TURNS_PER_ROUND
@@ -211,7 +212,14 @@ class Mapping(ChainStage):
         # What is in doubt about the mixture does not matter once the map has most of the draws.
         alarms["unexplored"] = alarms.get("unexplored", False) & (share < 0.5)
         late = jnp.where(share < 0.5, jnp.asarray(found.late_log_evidence), jnp.nan)
-        return found.replace(mixture=Mapped.of(found.mixture, self.map, share), alarms=alarms, late_log_evidence=late)
+        found = found.replace(mixture=Mapped.of(found.mixture, self.map, share), alarms=alarms, late_log_evidence=late)
+        if not found.plan.patching:
+            return found
+        lacks, count = patching.lacking(values - self.progress.log_densities, level), found.plan.round_draws
+        start_points = points.T[categorical.invert(lacks + 1e-9, (jnp.arange(count, dtype=level.dtype) + 0.5) / count)]
+        misfit = self.progress.misfit
+        needs_patches = (share >= 0.5) & (misfit > SETTINGS.worth_patching) & (misfit < SETTINGS.close_misfit)
+        return found.replace(start_points=start_points, patch_level=jnp.where(needs_patches, level, jnp.nan))
 
     def _covers(self, modes: Modes, log_evidence: Array) -> Array:
         """Whether a good map holds the modes that the mixture lacks, and no others are to be expected."""

@@ -30,6 +30,7 @@ from jaxais.auto.driver.stage import Findings
 from jaxais.auto.explore.peaks import Modes
 from jaxais.auto.explore.searches import census
 from jaxais.auto.explore.searches.stages import Orders, Polishing, Populating
+from jaxais.auto.learn.patching import Patching
 from jaxais.auto.learn.transport import Mapping
 from jaxais.auto.method import Start
 from jaxais.auto.plan import TURNS_PER_ROUND, Plan, probes
@@ -122,8 +123,8 @@ def replanned(plan: Plan, phase: str, spent: int, dim: int) -> Plan:
     step = plan.budget // 10  # so that few plans need compiling
     learning = plan.learning + step * math.ceil(max(needed - plan.learning, 0) / step)
     final, most = min(plan.final, plan.budget - learning - probes(plan.budget, dim)), plan.budget * 17 // 20
-    mapping = plan.mapping and min(plan.mapping + learning - plan.learning, most)
-    return dataclasses.replace(plan, learning=learning, final=final, mapping=mapping)
+    mapping, patching = (x and min(x + learning - plan.learning, most) for x in (plan.mapping, plan.patching))
+    return dataclasses.replace(plan, learning=learning, final=final, mapping=mapping, patching=patching)
 
 
 def _triangular_map(parts: list[Any]) -> TriangularMap:
@@ -191,7 +192,7 @@ class Record(Module):
         if self.phase == "fitting":
             return self.start.fitting
         last = IntegratingTheMap if isinstance(self.found.mixture, Mapped) else Integrating
-        after_the_map = () if plan.fits_a_mixture else (Probing,)
+        after_the_map = (Patching,) * bool(plan.patching) if plan.fits_a_mixture else (Probing,)
         return (Mapping, *after_the_map, last) if self.phase == "mapping" else (last,)
 
     @property

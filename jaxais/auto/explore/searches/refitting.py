@@ -25,7 +25,7 @@ def refit(start: Start, arrays: Arrays, census: Census, spent: int, left: int, i
     parts = _joined(arrays, census, getattr(start.bounds, "is_periodic", False), is_as_found)
     budget, room = min(_budget(census, dim), left) if is_open else left, len(parts[0])
     plan = Plan.of(budget, dim, has_gradient=start.plan.has_gradient, may_stop=False, needs_mixture=True)
-    plan = plan.replace(room=room, slots=max(room, plan.slots), chains=0)
+    plan = plan.replace(room=room, slots=max(room, plan.slots), chains=0, patching=0)
     plan = plan.replace(least_share=SETTINGS.least_share) if census.fits else plan
     plan = plan.replace(learning=0, final=plan.final + plan.learning) if is_as_found else plan
     arrays = {name: array for name, array in arrays.items() if name not in _STALE} | {record.EARLIER: np.int32(spent)}
