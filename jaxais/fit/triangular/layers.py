@@ -20,7 +20,6 @@ from jaxais.proposals.triangular.transport import TriangularMap
 MODERATE_DIM = 64  # up to which the map is fitted thoroughly
 _REGRESSED, _REGRESSED_OF_MANY = 6000, 1500  # draws at most: of up to 30 coordinates, and of more
 _WORTH_REORDERING = 0.1  # a misfit
-_CLEARLY_BETTER = 0.7  # a ratio of misfits, for another order to replace that of influence, which suits a neck
 _MOST_LOG_WEIGHT = 5
 _MOST_STRETCH = 1e4  # of a variance, from that of the draws
 
@@ -65,12 +64,7 @@ def best_map(record: Record, taught: Record, old: Conditionals, mode_draws: Arra
         new = order, jnp.where(number == 0, plain.parents, structure.parents(order))
         own_order, parents = control.select(number == 2, (old.order, old.parents), new)
         conditionals = _regressed(taught, plain.replace(order=own_order, parents=parents), sizes)
-        fitted = _completed(record, points, conditionals, best)
-        return (
-            number + 1,
-            order,
-            control.select((number < 3) | (fitted.misfit < _CLEARLY_BETTER * best.misfit), fitted, best),
-        )
+        return number + 1, order, _completed(record, points, conditionals, best)
 
     def goes_on(carry: tuple[Array, Array, Fitted]) -> Array:
         return carry[0] < jnp.where(carry[2].misfit > _WORTH_REORDERING, 5 if dim <= MODERATE_DIM else 3, 2)
