@@ -41,7 +41,7 @@ def gaussian_mixture(
     """
     key, slots = checks.random_key(key), checks.size("max_components", max_components)
     given = _Given(draws, log_weights=log_weights)
-    return given.returned(_mixture(key, given.picked("draws", given.points), given.worth, slots))
+    return given.returned(_mixture(key, given.draws, given.worth, slots))
 
 
 def triangular_map(
@@ -68,7 +68,7 @@ def triangular_map(
     if log_densities is None:
         raise TypeError("log_densities must hold the target's log density at each draw, not None.")
     given = _Given(draws, log_densities=log_densities, log_weights=log_weights)
-    points, values = given.picked("draws", given.points), given.picked("log_densities", given.numbers["log_densities"])
+    points, values = given.draws, given.picked("log_densities", given.numbers["log_densities"])
     if gradients is not None:
         gradients = given.layout.flatten("gradients", checks.floats("gradients", gradients, points.dtype))
         if gradients.shape != given.points.shape:
@@ -119,9 +119,10 @@ class _Given:
                 f"log_weights leave {np.nan_to_num(ess):.3g} effective draws, which are too few for {self.layout.dim} "
                 "coordinates. Use draws that are closer to the target, such as those of tempered_smc or of chains."
             )
-        if checks.is_concrete(points := self.picked("draws", self.points)):
-            for i in np.flatnonzero(np.ptp(np.asarray(points), axis=0) == 0)[:1]:
-                raise ValueError(f"draws must vary, but {self.layout.names()[i]} is {points[0, i]} in all of them.")
+        self.draws = self.picked("draws", self.points)
+        if checks.is_concrete(self.draws):
+            for i in np.flatnonzero(np.ptp(np.asarray(self.draws), axis=0) == 0)[:1]:
+                raise ValueError(f"draws must vary, but {self.layout.names()[i]} is {self.draws[0, i]} in all of them.")
 
     def picked(self, name: str, array: Array) -> Array:
         """Along one leading axis. A draw of weight zero is never picked, and so may hold anything."""

@@ -53,9 +53,6 @@ class Chart:
         low[later], high[later] = 0, np.where(high[later] < np.inf, 1, np.inf)
         return low[self.free], high[self.free]
 
-    def _rooms(self, before: Any) -> Any:
-        return _rooms(before, float(self.high[self.ordered[0]]))
-
     def outward(self, free: Any) -> tuple[Any, Any]:
         """The positions, and the log Jacobian of each of their coordinates: −inf for an integer that would overflow."""
         xp, dtype = _library(free), free.dtype
@@ -63,7 +60,7 @@ class Chart:
         x = free if is_free.all() else xp.where(is_free, free[..., np.maximum(np.cumsum(is_free) - 1, 0)], low)
         log_jacobians = xp.zeros_like(x)
         for n, (i, j) in enumerate(itertools.pairwise(self.ordered), 2):
-            rooms, is_own = self._rooms(x[..., i, None]), np.arange(len(low)) == j
+            rooms, is_own = _rooms(x[..., i, None], float(self.high[i])), np.arange(len(low)) == j
             x = xp.where(is_own, x[..., i, None] + rooms * x, x)
             log_jacobians = xp.where(is_own, xp.log(xp.maximum(rooms * n, np.finfo(dtype).tiny)), log_jacobians)
         if self.is_periodic.any():
@@ -97,7 +94,7 @@ class Chart:
         linked = (gradients + np.where(self.is_probit, x, np.tanh(x / 2))) * np.exp(log_jacobians)
         found = np.where(self.is_linked, linked, np.where(self.is_integer, 0, gradients))
         for i, j in reversed([*itertools.pairwise(self.ordered)]):
-            rooms, is_bounded = self._rooms(x[..., i]), self.high[i] < np.inf
+            rooms, is_bounded = _rooms(x[..., i], float(self.high[i])), self.high[i] < np.inf
             found[..., i] += found[..., j] - is_bounded * (found[..., j] * (x[..., j] - x[..., i]) + 1) / rooms
             found[..., j] *= rooms
         return found[..., self.free]

@@ -8,8 +8,8 @@ A chain may jump to the end of the forward run that was paired with its reverse 
 between whole paths (Karagiannis and Andrieu, 2013), so it keeps the target, and it crosses between modes.
 
 A round ends with a verdict. If that is nearly good enough, the round goes on for as long again. If it is far from that,
-the map and the ladder are fitted again for a longer round.
-Only the last round enters the estimates. A sparse map is fitted in Python, while the stage pauses.
+the map and the ladder are fitted again for a longer round. Only the last round enters the estimates. A sparse map is
+fitted in Python, while the stage pauses.
 """
 
 from typing import Any
